@@ -1,0 +1,1 @@
+"""Tables and coefficient arrays, as users save them."""

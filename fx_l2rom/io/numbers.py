@@ -1,0 +1,86 @@
+"""Numbers as people and Fortran programs write them."""
+
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fx_l2rom.io.text import quoted
+
+_NUMBER = re.compile(
+    r"[-+\u2212]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][-+\u2212]?\d+)?"
+    r"|\d?\.\d+[-+]\d{3}"  # Fortran drops the letter from a three-digit exponent.
+    r"|nan|inf|infinity)",
+    re.ASCII | re.IGNORECASE,
+)
+_THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2},\d{3}")
+_BARE_EXPONENT = re.compile(r"(?<=\d)(?=[-+])")
+_SPELLING = str.maketrans(",dD\u2212", ".ee-")
+
+
+def is_number(cell: str) -> bool:
+    """Whether the text is a number in any spelling, NaN and infinity included."""
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def parse_numbers(
+    cells: Sequence[str], place: Callable[[int], str], *, decimal_comma: bool | None = False
+) -> NDArray[np.float64]:
+    """Finite numbers from stripped text; `place(i)` says where cell i stands, for errors.
+
+    `decimal_comma` says whether "1,234" is 1.234. With None, the other cells must settle it.
+    """
+    values = None
+    joined = "".join(cells)
+    # Python's own float is quick, but also takes "1_000" and the digits of other scripts.
+    if joined.isascii() and "_" not in joined:
+        with suppress(ValueError):
+            values = np.array(cells, dtype=np.float64)
+    if values is None:
+        for index, cell in enumerate(cells):
+            if not is_number(cell) or (decimal_comma is False and "," in cell):
+                cause = f"{quoted(cell)} is not a number" if cell else "the value is missing"
+                raise ValueError(f"{place(index)}: {cause}")
+        _check_commas(cells, place, decimal_comma)
+        values = np.array([_BARE_EXPONENT.sub("e", c.translate(_SPELLING)) for c in cells], float)
+    if not np.isfinite(values).all():
+        index = int(np.argmin(np.isfinite(values)))
+        cause = "NaN" if np.isnan(values[index]) else "infinite"
+        raise ValueError(f"{place(index)}: {quoted(cells[index])} is {cause}, not a finite number")
+    return values
+
+
+def parse_lines(
+    rows: Sequence[tuple[int, list[str]]], *, decimal_comma: bool | None = False
+) -> NDArray[np.float64]:
+    """All the numbers of some (line number, cells) pairs, as a flat array."""
+
+    def place(index: int) -> str:
+        starts = np.cumsum([0, *(len(cells) for _, cells in rows)])
+        row = int(np.searchsorted(starts, index, side="right")) - 1
+        return f"line {rows[row][0]}, value {index - starts[row] + 1}"
+
+    cells = [cell for _, row in rows for cell in row]
+    return parse_numbers(cells, place, decimal_comma=decimal_comma)
+
+
+def _check_commas(
+    cells: Sequence[str], place: Callable[[int], str], decimal_comma: bool | None
+) -> None:
+    commas = [index for index, cell in enumerate(cells) if "," in cell]
+    if not commas:
+        return
+    comma = f"{place(commas[0])}: {quoted(cells[commas[0]])}"
+    point = next((index for index, cell in enumerate(cells) if "." in cell), None)
+    if point is not None:
+        raise ValueError(
+            f"{comma} has a comma, but {quoted(cells[point])} ({place(point)}) has a point; "
+            "use one decimal mark and no thousands separators"
+        )
+    if decimal_comma is None and all(_THOUSANDS.fullmatch(cells[index]) for index in commas):
+        raise ValueError(
+            f"{comma} is ambiguous: the comma may mark decimals or thousands; "
+            "write it with a decimal point and no thousands separator"
+        )
