@@ -1,0 +1,1 @@
+"""The generalized multiscale finite element method."""

@@ -1,0 +1,1 @@
+"""Named parameters, their distributions, and the scalar functions θ(μ) as data."""

@@ -1,0 +1,1 @@
+"""The separable reduced model, its fast evaluation and its file."""

@@ -1,0 +1,78 @@
+"""Arrays that depend on the parameters as Σ θ_q(μ) terms[q]."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fx_l2rom.parameters.theta import ZERO, Theta
+
+Array = NDArray[np.float64]
+
+_CHUNK_ENTRIES = 2**17
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """Σ thetas[q](μ) terms[q], with `terms` of shape (Q, *shape); Q may be 0."""
+
+    thetas: tuple[Theta, ...]
+    terms: Array
+
+    def __post_init__(self) -> None:
+        # Solvers cache what they derive from the terms, so these must not change.
+        terms = np.array(self.terms, dtype=np.float64, order="C")
+        terms.setflags(write=False)
+        object.__setattr__(self, "terms", terms)
+        object.__setattr__(self, "thetas", tuple(self.thetas))
+        if terms.shape[:1] != (len(self.thetas),):
+            raise ValueError(f"{len(self.thetas)} θ do not match terms of shape {terms.shape}")
+
+    @staticmethod
+    def of(pairs: Iterable[tuple[Theta, ArrayLike]], shape: tuple[int, ...]) -> Affine:
+        """Sum the arrays of equal θ, keeping the order of first appearance."""
+        sums: dict[Theta, Array] = {}
+        for theta, term in pairs:
+            if np.shape(term) != tuple(shape):
+                raise ValueError(f"the term of {theta} has shape {np.shape(term)}, not {shape}")
+            sums[theta] = sums.get(theta, 0.0) + np.asarray(term, dtype=np.float64)
+        return Affine(tuple(sums), np.array(list(sums.values())).reshape(len(sums), *shape))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one term."""
+        return self.terms.shape[1:]
+
+    def coefficients(self, points: Array) -> Array:
+        """Return the θ at `points` (n, d), shape (n, Q)."""
+        values = np.empty((len(self.thetas), len(points)))
+        for row, theta in zip(values, self.thetas, strict=True):
+            row[:] = theta(points)
+        if not np.isfinite(values).all():
+            q, k = np.argwhere(~np.isfinite(values))[0]
+            raise ValueError(f"θ = {self.thetas[q]} is {values[q, k]} at μ = {points[k].tolist()}")
+        return values.T
+
+    def combine(self, coefficients: Array) -> Array:
+        """Return the sums for `coefficients` (n, Q), shape (n, *shape)."""
+        flat = self.terms.reshape(len(self.thetas), math.prod(self.shape))
+        return np.dot(coefficients, flat).reshape(len(coefficients), *self.shape)
+
+    def __call__(self, points: Array) -> Array:
+        """Return the sums at `points` (n, d), shape (n, *shape)."""
+        return self.combine(self.coefficients(points))
+
+    def derivative(self, index: int) -> Affine:
+        """Return the derivative with respect to parameter `index`."""
+        pairs = zip((theta.derivative(index) for theta in self.thetas), self.terms, strict=True)
+        return Affine.of(((theta, term) for theta, term in pairs if theta != ZERO), self.shape)
+
+
+def chunks(count: int, entries_each: int) -> Iterator[slice]:
+    """Cut `count` points into runs whose work arrays stay in the cache."""
+    step = max(1, _CHUNK_ENTRIES // max(1, entries_each))
+    return (slice(start, start + step) for start in range(0, count, step))

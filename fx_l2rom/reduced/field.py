@@ -1,0 +1,96 @@
+"""A field in reduced coordinates, and the space that it lives in."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fx_l2rom.reduced.system import System
+
+Array = NDArray[np.float64]
+
+
+class FieldSpace(Protocol):
+    """A finite element space, live under DOLFINx or stored as arrays."""
+
+    @property
+    def ranks(self) -> int:
+        """The number of ranks that share the rows."""
+
+    def wrap(self, values: Array) -> Any:
+        """Turn this rank's entries into a Function if live (collective), or an array if stored."""
+
+    def gather(self, basis: Array) -> tuple[StoredSpace, Array] | None:
+        """Give rank 0 the space and all rows, in an order free of the rank count (collective)."""
+
+    def on_root(self, action: Callable[[], None]) -> None:
+        """Run `action` on rank 0, and raise its error on all ranks."""
+
+
+@dataclass(frozen=True, eq=False)
+class StoredSpace:
+    """The dofs' coordinates (dofs, gdim). Entry dof * block_size + component belongs to a dof."""
+
+    coordinates: Array
+    block_size: int
+
+    def __post_init__(self) -> None:
+        if self.coordinates.ndim != 2 or self.block_size < 1:
+            raise ValueError(
+                f"a space needs coordinates (dofs, gdim) and a positive block size, "
+                f"not {self.coordinates.shape} and {self.block_size}"
+            )
+
+    @property
+    def ranks(self) -> int:
+        """One: every process has all rows."""
+        return 1
+
+    def wrap(self, values: Array) -> Array:
+        """Return shape (dofs,), or (dofs, block_size) for a vector field."""
+        return values if self.block_size == 1 else values.reshape(-1, self.block_size)
+
+    def gather(self, basis: Array) -> tuple[StoredSpace, Array]:
+        """Return the space and the basis, which are whole already."""
+        return self, basis
+
+    def on_root(self, action: Callable[[], None]) -> None:
+        """Run `action`."""
+        action()
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """The field basis @ system.outputs(μ).
+
+    `basis` (entries, m) has this rank's rows, and `gram` (m, m) is its global L² Gram matrix.
+    """
+
+    system: System
+    basis: Array
+    gram: Array
+    space: FieldSpace
+
+    def __post_init__(self) -> None:
+        (size,) = self.system.d.shape
+        rows = self.basis.shape[:1]
+        if isinstance(self.space, StoredSpace):
+            rows = (len(self.space.coordinates) * self.space.block_size,)
+        if self.basis.shape != (*rows, size) or self.gram.shape != (size, size):
+            raise ValueError(
+                f"a field's basis and Gram matrix must have shapes {(*rows, size)} and "
+                f"{(size, size)}, not {self.basis.shape} and {self.gram.shape}"
+            )
+
+    def at(self, point: Array) -> Any:
+        """Return the field at `point` (d,)."""
+        return self.space.wrap(self.basis @ self.system.outputs(point[None])[0])
+
+    def stored(self) -> Field | None:
+        """Return the whole field as plain arrays on rank 0, and None elsewhere (collective)."""
+        whole = self.space.gather(self.basis)
+        return None if whole is None else replace(self, space=whole[0], basis=whole[1])

@@ -1,0 +1,126 @@
+"""The model file: one .npz with a format version, described in docs/model-file.md."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from typing import Any
+
+import numpy as np
+
+from fx_l2rom.parameters import distributions
+from fx_l2rom.parameters.space import Parameters
+from fx_l2rom.reduced.affine import Affine
+from fx_l2rom.reduced.archive import Archive, write_archive
+from fx_l2rom.reduced.atomic import atomic_write
+from fx_l2rom.reduced.certificate import Certificate
+from fx_l2rom.reduced.codec import Decoder, encode
+from fx_l2rom.reduced.model import ReducedModel
+
+FORMAT = "fx_l2rom model"
+VERSION = 1
+
+
+def write_model(path: str | os.PathLike[str], model: ReducedModel) -> None:
+    """Write a model whose fields, if it has any, are stored ones."""
+    _check_parts(model)
+    arrays: dict[str, Any] = {}
+    parts = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+    parts["parameters"] = tuple(
+        {"name": name, "distribution": distributions.to_json(distribution)}
+        for name, distribution in model.parameters.distributions.items()
+    )
+    metadata = {"format": FORMAT, "version": VERSION, **encode(parts, "", arrays)}
+    with atomic_write(path) as stream:
+        write_archive(stream, metadata, arrays)
+
+
+def load(path: str | os.PathLike[str]) -> ReducedModel:
+    """Read a model that `ReducedModel.save` wrote. This needs neither FEniCS nor MPI.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is no model, is of a newer format, or is past the limits.
+    """
+    with open(path, "rb") as stream:
+        try:
+            return _read(Archive(stream))
+        except (ValueError, TypeError, OverflowError) as error:
+            raise ValueError(f"cannot load {os.fspath(path)}: {error}") from error
+
+
+def _read(archive: Archive) -> ReducedModel:
+    metadata = archive.metadata()
+    if not isinstance(metadata, dict) or metadata.get("format") != FORMAT:
+        raise ValueError("it is not an fx_l2rom model")
+    version = metadata.get("version")
+    if type(version) is not int or version < 1:
+        raise ValueError("it has no valid format version")
+    if version > VERSION:
+        raise ValueError(
+            f"it has format version {version}, and this fx_l2rom reads up to {VERSION}; "
+            "upgrade fx_l2rom"
+        )
+    parameters = _parameters(metadata)
+    decoder = Decoder(parameters.names, archive.array)
+    model: ReducedModel = decoder.build(ReducedModel, metadata, "", parameters=parameters)
+    _check_parts(model)
+    return model
+
+
+def _parameters(metadata: dict[str, Any]) -> Parameters:
+    try:
+        entries = metadata["parameters"]
+        named = {each["name"]: distributions.from_json(each["distribution"]) for each in entries}
+    except (KeyError, TypeError) as error:
+        raise ValueError("its list of parameters is malformed") from error
+    if len(named) != len(entries):
+        raise ValueError("two of its parameters have the same name")
+    return Parameters(**named)
+
+
+def _check_parts(model: ReducedModel) -> None:
+    """Check what the parts do not check themselves."""
+    for name, field in model.fields.items():
+        if not (np.isfinite(field.basis).all() and np.isfinite(field.gram).all()):
+            raise ValueError(f"the basis of the {name} is not finite")
+    projection = model.projection
+    if projection is None:
+        return
+    if projection.points.shape[1:] != (len(model.parameters),):
+        raise ValueError(
+            f"projection.points has shape {projection.points.shape}, "
+            f"not (snapshots, {len(model.parameters)})"
+        )
+    if projection.certificate is not None:
+        _check_certificate(projection.certificate, projection.system.order)
+
+
+def _check_certificate(certificate: Certificate, order: int) -> None:
+    residual = (None, None, order + 1)
+    shapes: dict[str, tuple[int | None, ...]] = {
+        "gradient_residual": residual,
+        "adjoint_residual": residual,
+        "state_residual": residual,
+        "penalty": (None,),
+        "coupling": (None,),
+        "spectra": (None, 2),
+        "anchors": (None, len(certificate.spectra.thetas)),
+        "anchor_values": certificate.anchors.shape[:1],
+    }
+    for field in dataclasses.fields(certificate):
+        value = getattr(certificate, field.name)
+        if isinstance(value, str):
+            continue
+        array = np.asarray(value.terms if isinstance(value, Affine) else value)
+        wanted = shapes.get(field.name, array.shape)
+        if len(wanted) != array.ndim or any(
+            length not in (None, actual) for length, actual in zip(wanted, array.shape, strict=True)
+        ):
+            expected = str(wanted).replace("None", "any")
+            raise ValueError(
+                f"the certificate's {field.name} has shape {array.shape}, not {expected}"
+            )
+        if np.isnan(array).any():
+            raise ValueError(f"the certificate's {field.name} holds NaN")

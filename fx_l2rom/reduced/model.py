@@ -1,0 +1,241 @@
+"""The reduced model that users query, save and pass between processes."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fx_l2rom.parameters.space import Parameters
+from fx_l2rom.parameters.theta import parameters_of
+from fx_l2rom.reduced.affine import chunks
+from fx_l2rom.reduced.certificate import ErrorBound
+from fx_l2rom.reduced.field import Field
+from fx_l2rom.reduced.poles import PoleResidueForm, pole_residue_form
+from fx_l2rom.reduced.projection import Projection
+from fx_l2rom.reduced.record import FitRecord
+from fx_l2rom.reduced.solution import Solution
+from fx_l2rom.reduced.system import System
+
+Array = NDArray[np.float64]
+
+FIELD_NAMES = ("state", "control", "adjoint")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ReducedModel:
+    """A small separable system that stands in for a full model, and needs NumPy and SciPy alone.
+
+    Queries take points of shape (n, d), or a single point (d,), whose result lacks the first axis.
+    With one parameter, (n,) is n points and a number is a single one. A query that leaves
+    `domain` warns once.
+
+    Attributes
+    ----------
+    parameters
+        The parameters and their distributions.
+    system
+        A(μ) x = B(μ) and y = C(μ) x + D(μ), which give the outputs.
+    names
+        The names of the outputs.
+    projection
+        The projected optimality system, which gives the cost and the error bounds.
+    fields
+        The "state", "control" and "adjoint", each with a system of its own.
+    fit
+        How `system` was fitted, if it was.
+    domain
+        The box that the model was trained on, shape (d, 2); by default the parameters' bounds.
+    """
+
+    parameters: Parameters
+    system: System
+    names: tuple[str, ...]
+    projection: Projection | None = None
+    fields: Mapping[str, Field] = field(default_factory=dict)
+    fit: FitRecord | None = None
+    domain: Array = None  # type: ignore[assignment]  # None stands for the default only
+
+    def __post_init__(self) -> None:
+        domain = np.array(self.parameters.bounds if self.domain is None else self.domain, float)
+        domain.setflags(write=False)
+        object.__setattr__(self, "domain", domain)
+        object.__setattr__(self, "names", tuple(self.names))
+        object.__setattr__(self, "fields", dict(self.fields))
+        if domain.shape != (len(self.parameters), 2):
+            raise ValueError(
+                f"domain must have shape {len(self.parameters), 2}, not {domain.shape}"
+            )
+        if not (np.isfinite(domain).all() and np.all(domain[:, 0] <= domain[:, 1])):
+            raise ValueError(f"domain must hold finite ranges (low, high), not {domain.tolist()}")
+        if (len(self.names),) != self.system.d.shape or len(set(self.names)) < len(self.names):
+            raise ValueError(
+                f"{self.system.d.shape[0]} outputs need as many distinct names, not {self.names}"
+            )
+        if not set(self.fields) <= set(FIELD_NAMES):
+            raise ValueError(f"fields are called {FIELD_NAMES}, not {tuple(self.fields)}")
+        thetas = {t for system in self._systems() for part in system.parts for t in part.thetas}
+        foreign = set().union(*map(parameters_of, thetas)) - set(self.parameters.thetas)
+        if foreign:
+            raise ValueError(
+                f"a θ uses {min(map(str, foreign))}, which is not at that place among the "
+                f"parameters {self.parameters.names}"
+            )
+
+    @property
+    def order(self) -> int:
+        """The size of the system that gives the outputs."""
+        return self.system.order
+
+    def output(self, points: ArrayLike) -> Array:
+        """Return the outputs at `points` (n, d), shape (n, outputs)."""
+        batch, single = self._query(points)
+        if self._poles is None:
+            values = self.system.outputs(batch)
+        elif len(batch) == 1:
+            values = self._poles.output(batch.tolist()[0])
+            return values if single else values[None]
+        else:
+            values = self._poles.outputs(batch)
+        return values[0] if single else values
+
+    def gradient(self, points: ArrayLike) -> Array:
+        """Return the outputs' derivatives at `points` (n, d), shape (n, outputs, d)."""
+        batch, single = self._query(points)
+        gradients = self.system.gradients(batch)
+        return gradients[0] if single else gradients
+
+    def cost(self, points: ArrayLike) -> Array:
+        """Return the optimal cost of the projected model at `points` (n, d), shape (n,)."""
+        batch, single = self._query(points)
+        costs = self._projected("cost").costs(batch)
+        return costs[0] if single else costs
+
+    def error_bound(self, points: ArrayLike) -> ErrorBound:
+        """Bound the errors of the projected control, state and cost at `points` (n, d).
+
+        The result has `control`, `state` and `cost` of shape (n,), and names its `reference`. The
+        bounds say nothing about fitted outputs or fitted fields.
+        """
+        batch, single = self._query(points)
+        projection = self._projected("error bound")
+        if projection.certificate is None:
+            raise ValueError("this model has no error bound: it was projected without one")
+        bounds = np.empty((3, len(batch)))
+        for chunk in projection.system.chunks(len(batch)):
+            part = projection.certificate.bounds(
+                batch[chunk], projection.system.states(batch[chunk])
+            )
+            bounds[:, chunk] = part.control, part.state, part.cost
+        control, state, cost = bounds[:, 0] if single else bounds
+        return ErrorBound(control, state, cost, projection.certificate.reference)
+
+    def solve(self, point: ArrayLike) -> Solution[Any]:
+        """Return the optimal fields and cost at one `point`; collective on a live mesh.
+
+        A loaded model gives arrays, with a row for each of ``fields[name].space.coordinates``.
+        A field that the model does not carry is None.
+        """
+        batch, _ = self._query(point)
+        if len(batch) != 1:
+            raise ValueError(f"solve takes one point, not {len(batch)}")
+        fields = self._carried_fields()
+        cost = float(self._projected("cost").costs(batch)[0])
+        state, control, adjoint = (
+            fields[name].at(batch[0]) if name in fields else None for name in FIELD_NAMES
+        )
+        return Solution(state, control, adjoint, cost)
+
+    def save(self, path: str | os.PathLike[str], fields: bool = False) -> None:
+        """Write the model to one .npz file, which replaces `path` only when it is complete.
+
+        Without `fields`, any ranks may call this. With them, all ranks must.
+        """
+        from fx_l2rom.reduced.file import write_model
+
+        if not fields:
+            write_model(path, replace(self, fields={}))
+            return
+        stored = self._stored_fields()
+        space = next(iter(self._carried_fields().values())).space
+        space.on_root(lambda: write_model(path, replace(self, fields=stored)))
+
+    def __repr__(self) -> str:
+        return f"ReducedModel({self.parameters.names} -> {self.names}, order={self.order})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Pickling is not collective, so it cannot gather fields from several ranks.
+        whole = all(each.space.ranks == 1 for each in self.fields.values())
+        fields = self._stored_fields() if whole else {}
+        parts = self.parameters, self.system, self.names, self.projection, fields, self.fit
+        return ReducedModel, (*parts, self.domain)
+
+    def __copy__(self) -> ReducedModel:
+        return replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> ReducedModel:
+        # The parts are immutable, and a live mesh cannot be copied.
+        return replace(self)
+
+    def _systems(self) -> Iterator[System]:
+        yield self.system
+        yield from (each.system for each in (self.projection, *self.fields.values()) if each)
+
+    def _projected(self, wanted: str) -> Projection:
+        if self.projection is None:
+            raise ValueError(f"this model has no {wanted}: it was fitted to samples, not projected")
+        return self.projection
+
+    def _carried_fields(self) -> Mapping[str, Field]:
+        if not self.fields:
+            raise ValueError(
+                "this model has no fields. A projected model keeps them when it is saved with "
+                "fields=True, and loses them when it is pickled on several ranks"
+            )
+        return self.fields
+
+    def _stored_fields(self) -> dict[str, Field]:
+        return {name: whole for name, each in self.fields.items() if (whole := each.stored())}
+
+    @cached_property
+    def _poles(self) -> PoleResidueForm | None:
+        return pole_residue_form(self.system, self.domain)
+
+    @cached_property
+    def _limits(self) -> list[list[float]]:
+        """The domain, widened by the rounding of points that were written as text."""
+        slack = 1e-9 * np.minimum(np.abs(self.domain), np.diff(self.domain))
+        return (self.domain + slack * [-1, 1]).tolist()
+
+    def _query(self, points: ArrayLike) -> tuple[Array, bool]:
+        batch, single = self.parameters.batch(points)
+        if len(batch) == 1:
+            lowest = highest = batch.tolist()[0]
+        else:
+            lowest, highest = _column_ranges(batch)
+        for column, (low, high) in enumerate(self._limits):
+            if lowest[column] < low or highest[column] > high:
+                value = lowest[column] if lowest[column] < low else highest[column]
+                warnings.warn(
+                    f"{self.parameters.names[column]} = {value:.10g} lies outside the trained "
+                    f"range [{low:g}, {high:g}], where the model may be far off",
+                    stacklevel=3,
+                )
+                break
+        return batch, single
+
+
+def _column_ranges(batch: Array) -> tuple[list[float], list[float]]:
+    """Return each column's extremes; NumPy's reduction along short rows is several times slower."""
+    extremes = np.tile([[np.inf], [-np.inf]], batch.shape[1])
+    for chunk in chunks(*batch.shape):
+        columns = np.ascontiguousarray(batch[chunk].T)
+        np.minimum(extremes[0], columns.min(axis=1), out=extremes[0])
+        np.maximum(extremes[1], columns.max(axis=1), out=extremes[1])
+    return extremes[0].tolist(), extremes[1].tolist()

@@ -1,0 +1,65 @@
+"""What a projected model knows beyond its outputs: the cost, error bounds and its origin."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fx_l2rom.reduced.affine import Affine
+from fx_l2rom.reduced.certificate import Certificate
+from fx_l2rom.reduced.system import System, require_finite
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """The Galerkin projection of the optimality system.
+
+    Attributes
+    ----------
+    system
+        The projected saddle system, which a later fit leaves as it is.
+    cost_offset
+        The cost at zero reduced state and control.
+    certificate
+        The offline half of the error bounds, if there is one.
+    points
+        The parameters of the snapshots, shape (snapshots, d).
+    history
+        Greedy's worst estimate at each step, or POD's singular values.
+    reason
+        Why the method stopped.
+    method
+        "greedy" or "pod".
+    """
+
+    system: System
+    cost_offset: Affine
+    certificate: Certificate | None
+    points: Array
+    history: Array
+    reason: str
+    method: str
+
+    def __post_init__(self) -> None:
+        if self.system.blocks is None:
+            raise ValueError("a projected system needs its blocks")
+        if self.cost_offset.shape != ():
+            raise ValueError(f"the cost offset must be a scalar, not {self.cost_offset.shape}")
+
+    def costs(self, points: Array) -> Array:
+        """Return ½ zᵀ A[z, z] z − B[z]·z + offset for z = (F, U), shape (k,)."""
+        system = self.system
+        size = sum(system.blocks or ())
+        costs = np.empty(len(points))
+        for chunk in system.chunks(len(points)):
+            batch = points[chunk]
+            z = system.states(batch)[:, :size]
+            slope = np.einsum("kij,kj->ki", system.a(batch)[:, :size, :size], z) / 2
+            slope -= system.b(batch)[:, :size]
+            values = np.einsum("ki,ki->k", slope, z) + self.cost_offset(batch)
+            costs[chunk] = require_finite(values, batch, "cost")
+        return costs

@@ -1,0 +1,19 @@
+"""The optimum at one value of the parameters."""
+
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+FieldType = TypeVar("FieldType")
+
+
+@dataclass(frozen=True, eq=False)
+class Solution(Generic[FieldType]):
+    """The optimal state, control, adjoint and cost.
+
+    The fields are DOLFINx Functions, or arrays if the model was loaded from a file.
+    """
+
+    state: FieldType
+    control: FieldType
+    adjoint: FieldType
+    cost: float
