@@ -69,7 +69,7 @@ class Theta:
         return _power(*thetas) if name == "power" else _call(name, thetas)
 
     def __call__(self, points: ArrayLike) -> NDArray[np.float64]:
-        """Evaluate at `points` (n, d), giving (n,). Where θ is undefined the value is not finite."""
+        """Evaluate at `points` (n, d), giving (n,); NaN or infinite where θ is undefined."""
         array = np.asarray(points, dtype=np.float64)
         if array.ndim != 2:
             raise ValueError(f"θ takes points of shape (n, d), not {array.shape}")

@@ -114,7 +114,7 @@ def _check_certificate(certificate: Certificate, order: int) -> None:
         if isinstance(value, str):
             continue
         array = np.asarray(value.terms if isinstance(value, Affine) else value)
-        wanted = shapes.get(field.name, array.shape)
+        wanted = shapes.get(field.name, (None,) * array.ndim)
         if len(wanted) != array.ndim or any(
             length not in (None, actual) for length, actual in zip(wanted, array.shape, strict=True)
         ):

@@ -200,6 +200,11 @@ class ReducedModel:
             )
         return self.fields
 
+    def _field(self, name: str) -> Field:
+        if name not in self._carried_fields():
+            raise ValueError(f"this model has the fields {', '.join(self.fields)}, not {name!r}")
+        return self.fields[name]
+
     def _stored_fields(self) -> dict[str, Field]:
         return {name: whole for name, each in self.fields.items() if (whole := each.stored())}
 

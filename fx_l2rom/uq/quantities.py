@@ -1,0 +1,81 @@
+"""The quantities of a model that statistics are taken of: its outputs, and its cost."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fx_l2rom.parameters.space import Parameters
+from fx_l2rom.reduced.system import require_finite
+
+Array = NDArray[np.float64]
+
+
+class Model(Protocol):
+    """What statistics need of a model."""
+
+    @property
+    def parameters(self) -> Parameters:
+        """The random parameters."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the outputs."""
+
+    def output(self, points: Array, /) -> Array:
+        """Return the outputs at `points` (n, d), shape (n, outputs)."""
+
+
+@dataclass(frozen=True)
+class Quantities:
+    """A model's outputs, followed by its optimal cost if `cost` is true."""
+
+    model: Any
+    cost: bool
+
+    @staticmethod
+    def of(model: Model, cost: bool | None) -> Quantities:
+        """By default take the cost where it is cheap, which is from a projected model."""
+        projected = getattr(model, "projection", None) is not None
+        return Quantities(model, projected if cost is None else cost)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names; an output that is already called "cost" keeps that name."""
+        name = "cost"
+        while name in self.model.names:
+            name = f"optimal_{name}"
+        return (*self.model.names, name) if self.cost else tuple(self.model.names)
+
+    def __call__(self, points: Array) -> Array:
+        """Return the values at `points` (n, d), shape (n, names)."""
+        values = np.asarray(self.model.output(points), dtype=np.float64)
+        expected = len(points), len(self.model.names)
+        if values.shape != expected:
+            raise ValueError(f"the model's output has shape {values.shape}, not {expected}")
+        if self.cost:
+            values = np.column_stack([values, self._costs(points)])
+        return require_finite(values, points, "model's output")
+
+    def _costs(self, points: Array) -> Array:
+        if hasattr(self.model, "cost"):
+            return self.model.cost(points)
+        if not hasattr(self.model, "solve"):
+            raise ValueError("this model has no cost: it has neither cost(points) nor solve(point)")
+        return np.array([self.model.solve(point).cost for point in points])
+
+
+@contextmanager
+def warning_once() -> Iterator[None]:
+    """Pass on one warning of each kind and source file, however many batches raise it."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    for each in {(each.filename, each.category): each for each in reversed(caught)}.values():
+        warnings.warn(each.message, stacklevel=4)
