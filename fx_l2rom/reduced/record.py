@@ -35,7 +35,7 @@ class FitRecord:
     invertibility
         How A(μ) was found invertible over the domain: "eigenvalues" (exact, for one varying
         coefficient), "definite" (guaranteed by the structure) or "sampled" (a dense check, which
-        is not a proof). It is "singular" if the start failed the check and was returned as it was.
+        is not a proof).
     """
 
     method: str

@@ -1,0 +1,189 @@
+"""Keeping A(μ) invertible over a box of parameters, and not only at the samples.
+
+Between two matrices A₀ and A₁, the segment A₀ + t (A₁ − A₀) is A₀ (I + t (G − I)) with G = A₀⁻¹ A₁.
+It is singular exactly where 1 + t (ν − 1) = 0 for an eigenvalue ν of G. So one eigenvalue problem
+finds every pole on a line, even a close pair, which the sign of the determinant would miss.
+
+If A varies with one affine function of μ, that line is the whole domain. Otherwise rays run from
+the centre to the boundary. If the symmetric part of G is positive definite at every corner and A is
+affine, then it is so in the whole box, which proves A invertible.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from fx_l2rom.l2opt.objective import Array, Terms, combine
+from fx_l2rom.parameters.theta import ONE
+from fx_l2rom.reduced.affine import Affine, chunks
+
+# How much nearer to singular A may come between the samples than the start or the samples show.
+_MARGIN = 0.25
+_ON_THE_LINE = 1e-12
+_QUICK_WORK, _DENSE_WORK = 4e6, 4e8
+_SEARCHES = 3
+
+
+@dataclass(frozen=True)
+class Pencil:
+    """The exact check, for θ = middle + s direction with s in [−1, 1]."""
+
+    middle: Array
+    direction: Array
+    samples: Array  # their s, sorted
+    floor: float = 0.0
+
+    def admits(self, matrices: Terms) -> bool:
+        return self.clearance(matrices.a) > self.floor
+
+    def verdict(self, matrices: Terms) -> str | None:
+        return "eigenvalues" if self.admits(matrices) else None
+
+    def clearance(self, terms: Array) -> float:
+        """Return the least ratio of a pole's distances to the interval and to the samples."""
+        middle, slope = combine(np.array([self.middle, self.direction]), terms)
+        try:
+            values = np.linalg.eigvals(np.linalg.solve(middle, slope))
+        except np.linalg.LinAlgError:
+            return 0.0
+        poles = -1 / values[np.abs(values) > 1e-6]
+        distances = np.abs(poles - np.clip(poles.real, -1, 1))
+        if distances.min(initial=1.0) <= _ON_THE_LINE:
+            return 0.0
+        neighbours = np.searchsorted(self.samples, poles.real) - np.array([[0], [1]])
+        seen = np.abs(poles - self.samples.take(neighbours, mode="clip")).min(axis=0)
+        return float((distances / seen).min(initial=1.0))
+
+
+@dataclass(frozen=True)
+class Rays:
+    """The check along rays; where θ is not affine, each ray is cut into `pieces`."""
+
+    a: Affine
+    box: Array
+    samples: Array  # points
+    affine: bool
+    pieces: int
+    floor: float = 0.0
+
+    def admits(self, matrices: Terms) -> bool:
+        """A quick check, for every step."""
+        return self._passes(matrices.a, self._ends(_QUICK_WORK, 4, 64))
+
+    def verdict(self, matrices: Terms) -> str | None:
+        ends = self._ends(_DENSE_WORK, 128, 4096)
+        if not self._passes(matrices.a, ends):
+            return None
+        proven = self.affine and len(ends) >= 2 ** len(self.box)
+        if proven and self._clearances(matrices.a, ends, np.inf, definite=True).min() > 0:
+            return "definite"
+        return "sampled"
+
+    def clearance(self, terms: Array) -> float:
+        return self._least(terms, self._ends(_DENSE_WORK / 4, 32, 1024), np.inf)
+
+    def _passes(self, terms: Array, ends: Array) -> bool:
+        least = self._least(terms, ends, self.floor)
+        if least > self.floor or least <= _ON_THE_LINE:
+            return least > self.floor
+        # Data that are nearly singular themselves excuse a model that is.
+        seen = self.samples[: max(len(ends), 256)]
+        return least > _MARGIN * self._clearances(terms, seen, np.inf, at_ends=True).min()
+
+    def _ends(self, work: float, fewest: int, most: int) -> Array:
+        """Return the corners, or some of them, and then points on the faces."""
+        dimension = len(self.box)
+        count = int(np.clip(work / self.a.shape[0] ** 3 / self.pieces, fewest, most))
+        random = np.random.default_rng(0)
+        if dimension == 1:
+            return self.box.T
+        if 2**dimension <= count:
+            signs = np.array(list(product((-1.0, 1.0), repeat=dimension)))
+        else:
+            signs = random.choice((-1.0, 1.0), (count // 2, dimension))
+        faces = random.uniform(-1, 1, (count - len(signs), dimension))
+        signs = np.vstack([signs, faces / np.abs(faces).max(axis=1, keepdims=True)])
+        return ((1 - signs) * self.box[:, 0] + (1 + signs) * self.box[:, 1]) / 2
+
+    def _least(self, terms: Array, ends: Array, enough: float) -> float:
+        """Return the least clearance on the rays, and on those that a search for worse finds."""
+        try:
+            clearances = self._clearances(terms, ends, enough)
+            worst = ends[np.argsort(clearances)[: 1 + len(ends) // 32][:8]]
+            least = clearances.min()
+            for _ in range(_SEARCHES if len(ends) < 2 ** len(self.box) else 0):
+                worst = np.array([self._worse_corner(terms, end) for end in worst])
+                least = min(least, self._clearances(terms, worst, enough).min())
+        except np.linalg.LinAlgError:
+            return 0.0
+        return float(least)
+
+    def _worse_corner(self, terms: Array, end: Array) -> Array:
+        """Return the corner that moves G's leftmost eigenvalue furthest left, to first order."""
+        centre, matrix = combine(self.a.coefficients(np.array([self.box.mean(axis=1), end])), terms)
+        values, vectors = np.linalg.eig(np.linalg.solve(centre, matrix))
+        leftmost = np.argmin(values.real)
+        left = np.linalg.lstsq((centre @ vectors).T, np.eye(len(values))[leftmost])[0]
+        slopes = (terms @ vectors[:, leftmost] @ left).real
+        moved = np.eye(len(end), dtype=bool)
+        low, high = (self.a.coefficients(np.where(moved, side, end)) for side in self.box.T)
+        return np.where((high - low) @ slopes < 0, self.box[:, 1], self.box[:, 0])
+
+    def _clearances(
+        self,
+        terms: Array,
+        ends: Array,
+        enough: float,
+        definite: bool = False,
+        at_ends: bool = False,
+    ) -> Array:
+        """Return min |1 + t (ν − 1)| on each ray, or a lower bound of it that is `enough`."""
+        steps = np.linspace(0, 1, self.pieces + 1)[:, None, None]
+        points = (1 - steps) * self.box.mean(axis=1) + steps * ends
+        thetas = self.a.coefficients(points.reshape(-1, len(self.box)))
+        first, second = thetas[: -len(ends)], thetas[len(ends) :]
+        clearances = np.empty(len(first))
+        for chunk in chunks(len(first), terms.shape[1] ** 2):
+            ratios = np.linalg.solve(combine(first[chunk], terms), combine(second[chunk], terms))
+            bounds = np.linalg.eigvalsh(ratios + ratios.transpose(0, 2, 1))[:, 0] / 2
+            if not definite:
+                open_ = bounds <= enough
+                values = np.linalg.eigvals(ratios[open_])
+                t = np.clip((1 - values).real / np.maximum(np.abs(1 - values) ** 2, 1e-300), 0, 1)
+                bounds[open_] = np.abs(1 + (1 if at_ends else t) * (values - 1)).min(axis=1)
+            clearances[chunk] = bounds
+        return clearances.reshape(self.pieces, -1).min(axis=0)
+
+
+Guard = Pencil | Rays
+
+
+def build_guard(a: Affine, box: Array, points: Array, start: Terms) -> Guard:
+    """Return the check that suits the θ of `a`, with a margin that the `start` has to spare."""
+    slopes = [[theta.derivative(j).factor() for theta in a.thetas] for j in range(len(box))]
+    affine = all(rest == ONE for row in slopes for _, rest in row)
+    guard: Guard = Rays(a, box, points, affine, 1 if affine else 64 if len(box) == 1 else 4)
+    if affine:
+        spans = np.array([[slope for slope, _ in row] for row in slopes]) * np.diff(box) / 2
+        guard = _pencil(a, box, points, spans) or guard
+    clearance = guard.clearance(start.a)
+    if clearance <= _ON_THE_LINE:
+        raise ValueError(
+            f"the starting model has a pole: its A(μ) is singular somewhere in {box.tolist()}"
+        )
+    return replace(guard, floor=_MARGIN * clearance)
+
+
+def _pencil(a: Affine, box: Array, points: Array, spans: Array) -> Pencil | None:
+    """Return the exact check if the changes of θ across the box, `spans` (d, Q), are parallel."""
+    largest = np.abs(spans).max(axis=0)
+    scaled = spans / np.where(largest, largest, 1.0)
+    if np.linalg.matrix_rank(scaled) > 1:
+        return None
+    middle, pivot = a.coefficients(box.mean(axis=1)[None])[0], np.argmax(largest)
+    direction = np.sign(spans[:, pivot]) @ spans
+    positions = (a.coefficients(points)[:, pivot] - middle[pivot]) / (direction[pivot] or 1.0)
+    return Pencil(middle, direction, np.sort(positions))

@@ -1,0 +1,137 @@
+"""When to stop: the loop around an optimiser, and the samples that it holds back.
+
+A fit first trains on most of the samples and watches its error on the rest. It then goes on from
+the last model that did not overfit, now with all samples, and no further than the training error
+at which overfitting began. So no sample is wasted, which matters when there are a dozen.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fx_l2rom.l2opt.bfgs import bfgs
+from fx_l2rom.l2opt.gauss_newton import gauss_newton
+from fx_l2rom.l2opt.invertibility import Guard
+from fx_l2rom.l2opt.objective import Iterate, Objective, Terms
+from fx_l2rom.l2opt.unknowns import Unknowns
+
+Optimiser = Callable[[Iterate, Unknowns, Callable[[Terms], bool]], Iterator[Iterate]]
+
+# Each optimiser with its patience: how many of its steps may pass without gain.
+OPTIMISERS: dict[str, tuple[Optimiser, int]] = {
+    "gauss-newton": (gauss_newton, 12),
+    "bfgs": (bfgs, 100),
+}
+
+TOLERANCE = 1e-14
+_STALL = 1e-5
+# A model does not overfit if its error on unseen samples is within these factors of the best such
+# error so far, or of its own training error.
+_NEAR_BEST, _NEAR_TRAINING = 1.05, 1.25
+
+
+@dataclass(frozen=True)
+class Descent:
+    """A model, with the errors of the steps that led to it."""
+
+    matrices: Terms
+    errors: tuple[float, ...]
+    held_errors: tuple[float, ...]  # NaN without validation
+    reason: str = ""
+    invertibility: str = ""
+    overfitted: bool = False  # whether the steps after this model did
+    steps_tried: int = 0
+
+
+@dataclass(frozen=True)
+class Trainer:
+    """An optimiser with what it may change, and its rules for stopping."""
+
+    method: str
+    unknowns: Unknowns
+    guard: Guard
+    tolerance: float
+    progress: Callable[[], None] | None = None
+
+    def descend(
+        self,
+        matrices: Terms,
+        objective: Objective,
+        limit: int,
+        held: Objective | None = None,
+        target: float = 0.0,
+    ) -> Descent:
+        """Take at most `limit` steps, and return the last model that can be trusted."""
+        optimiser, patience = OPTIMISERS[self.method]
+        iterate = objective.at(matrices)
+        errors, held_errors = [iterate.error], [held.at(matrices).error if held else np.nan]
+        trusted = {0: matrices}
+        steps = optimiser(iterate, self.unknowns, self.guard.admits)
+        reason = "reached the limit of iterations"
+        for step in range(1, limit + 1):
+            previous, following = iterate, next(steps, None)
+            if following is None:
+                reason = "no step lowers the error and keeps A(μ) safely invertible"
+                break
+            iterate = following
+            errors.append(iterate.error)
+            held_errors.append(held.at(iterate.matrices).error if held else np.nan)
+            if self.progress is not None:
+                self.progress()
+            near = max(_NEAR_BEST * min(held_errors), _NEAR_TRAINING * iterate.error)
+            if held is None or held_errors[-1] <= min(near, held_errors[0]):
+                # Earlier models are kept at doubling intervals, in case the dense check fails.
+                trusted = {k: kept for k, kept in trusted.items() if k.bit_count() <= 1}
+                trusted[step] = iterate.matrices
+            if stop := self._reason_to_stop(iterate, previous, errors, patience, target):
+                reason = stop
+                break
+            if step - max(trusted) >= patience:
+                break
+
+        tried = len(errors) - 1
+        if max(trusted) < tried:
+            reason = "further steps raised the error on the validation samples"
+        for step in sorted(trusted, reverse=True):
+            invertibility = self.guard.verdict(trusted[step])
+            if invertibility or step == 0:
+                break
+            reason = "further steps brought A(μ) too near to singular between the samples"
+        return Descent(
+            trusted[step],
+            tuple(errors[: step + 1]),
+            tuple(held_errors[: step + 1]),
+            reason,
+            invertibility or "sampled",
+            step < tried,
+            tried,
+        )
+
+    def finish(self, first: Descent, objective: Objective, share: float, limit: int) -> Descent:
+        """Go on with all samples, after `first` held back this `share` of their weight."""
+        trained, held = np.array(first.errors), np.array(first.held_errors)
+        errors = np.sqrt((1 - share) * trained**2 + share * held**2).tolist()
+        if first.overfitted and len(errors) == 1:
+            limit = 0
+        target = first.errors[-1] if first.overfitted else 0.0
+        last = self.descend(first.matrices, objective, limit, target=target)
+        return replace(
+            last,
+            errors=(*errors[:-1], *last.errors),
+            held_errors=first.held_errors,
+            reason=first.reason if first.overfitted or limit == 0 else last.reason,
+        )
+
+    def _reason_to_stop(
+        self, iterate: Iterate, previous: Iterate, errors: list[float], patience: int, target: float
+    ) -> str | None:
+        if iterate.change_from(previous) <= self.tolerance:
+            return "the output changed by less than the tolerance"
+        if iterate.error <= target:
+            return "reached the error at which overfitting began"
+        if len(errors) > patience and errors[-1] > (1 - _STALL) * errors[-1 - patience]:
+            return "the error stopped falling"
+        return None
