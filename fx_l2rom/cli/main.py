@@ -107,15 +107,18 @@ def _meeting_place() -> Any:
 
 def _fail(message: str, status: int, ranks: Any) -> int:
     """Print the message, once if all ranks have failed, and leave no rank waiting."""
-    if ranks is None or _all_arrive(ranks):
-        if message:
-            console.note(message)
-        return status
-    from fx_l2rom.fem.parallel import abort
-
-    if message:
+    together = ranks is None or _all_arrive(ranks)
+    if message and together:
+        console.note(message)
+    elif message:
         print(f"{message} (on rank {ranks.rank})", file=sys.stderr)
-    abort(status)
+    if ranks is not None:
+        from fx_l2rom.fem.parallel import abort
+
+        if together and not console.is_root():
+            # Rank 0 ends the job as soon as its message is out.
+            time.sleep(_SECONDS_TO_MEET)
+        abort(status)
     return status
 
 

@@ -21,7 +21,7 @@ def gauss_rule(distribution: Distribution, count: int) -> tuple[Array, Array]:
         return distribution.quantile((nodes + 1) / 2), weights / 2
 
     # A tanh-sinh rule in probability resolves narrow peaks and densities unbounded at an end.
-    steps = np.linspace(-3.15, 3.15, 4000 + 20 * count)
+    steps = np.linspace(-3.1, 3.1, 4000 + 20 * count)
     levels = 1 / (1 + np.exp(-np.pi * np.sinh(steps)))
     masses = np.cosh(steps) / np.cosh(np.pi / 2 * np.sinh(steps)) ** 2
     values = distribution.quantile(levels)

@@ -47,8 +47,8 @@ class Projection:
     def __post_init__(self) -> None:
         if self.system.blocks is None:
             raise ValueError("a projected system needs its blocks")
-        if self.cost_offset.shape != ():
-            raise ValueError(f"the cost offset must be a scalar, not {self.cost_offset.shape}")
+        if self.cost_offset.shape != () or not np.isfinite(self.cost_offset.terms).all():
+            raise ValueError("the terms of the cost offset must be finite scalars")
 
     def costs(self, points: Array) -> Array:
         """Return ½ zᵀ A[z, z] z − B[z]·z + offset for z = (F, U), shape (k,)."""

@@ -1,0 +1,184 @@
+import dataclasses
+import io
+import json
+import struct
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+from small_models import complete, reciprocal
+
+import fx_l2rom as fx
+from fx_l2rom.reduced import archive
+
+FIXTURE = Path(__file__).with_name("model_format_1.npz")
+fuzz = settings(max_examples=200, deadline=None, derandomize=True)
+
+
+def assert_same(first, second):
+    assert type(first) is type(second)
+    if dataclasses.is_dataclass(first):
+        for field in dataclasses.fields(first):
+            assert_same(getattr(first, field.name), getattr(second, field.name))
+    elif isinstance(first, dict):
+        assert first.keys() == second.keys()
+        for key in first:
+            assert_same(first[key], second[key])
+    else:
+        np.testing.assert_equal(first, second)
+
+
+def contents():
+    with np.load(FIXTURE, allow_pickle=False) as file:
+        arrays = dict(file)
+    return json.loads(arrays.pop("metadata").tobytes()), arrays
+
+
+def write(path, metadata, arrays):
+    text = metadata if isinstance(metadata, str) else json.dumps(metadata)
+    np.savez(path, metadata=np.frombuffer(text.encode(), np.uint8), **arrays)
+    return path
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    return tmp_path_factory.mktemp("files") / "model.npz"
+
+
+def test_a_whole_model_round_trips(path):
+    model = complete()
+    model.save(path, fields=True)
+    assert_same(fx.load(path), model)
+    model.save(path)
+    assert_same(fx.load(path), dataclasses.replace(model, fields={}))
+
+
+def test_distributions_round_trip_under_the_name_given(tmp_path):
+    parameters = fx.Parameters(
+        mu=fx.LogUniform(1, 2), κ=fx.TruncatedNormal(0, 1, -1, 2), b=stats.beta(2, 3, scale=4)
+    )
+    fx.ReducedModel(parameters, reciprocal().system, ("ŷ",)).save(tmp_path / "plain")
+    assert fx.load(tmp_path / "plain").parameters == parameters
+
+
+def test_format_1_always_loads():
+    model, original = fx.load(FIXTURE), complete()
+    assert model.output(2.0) == pytest.approx(original.output(2.0))
+    assert model.solve(2.0).state == pytest.approx(original.solve(2.0).state)
+    assert model.error_bound(2.0).cost == pytest.approx(original.error_bound(2.0).cost)
+
+
+def test_foreign_files_are_refused(path):
+    path.write_text("mu,y\n1,2\n")
+    with pytest.raises(ValueError, match="model.npz: it is not an .npz"):
+        fx.load(path)
+    np.savez(path, a=np.ones(3))
+    with pytest.raises(ValueError, match="not an fx_l2rom model"):
+        fx.load(path)
+    np.savez(path, metadata=np.array({"pickled": 1}))
+    with pytest.raises(ValueError, match="holds object"):
+        fx.load(path)
+    with pytest.raises(ValueError, match="nested too deeply"):
+        fx.load(write(path, "[" * 200_000, {}))
+
+
+def test_a_newer_format_asks_for_an_upgrade(path):
+    with pytest.raises(ValueError, match="version 2, .* up to 1; upgrade"):
+        fx.load(write(path, {"format": "fx_l2rom model", "version": 2}, {}))
+
+
+@pytest.mark.parametrize("fault", ["missing", "shape", "nan"])
+def test_a_fault_in_any_array_that_queries_use_is_refused(path, fault):
+    metadata, arrays = contents()
+    for name in set(arrays) - {"fit.history", "projection.history", "projection.points"}:
+        faulty = {key: array for key, array in arrays.items() if key != name}
+        if fault != "missing":
+            faulty[name] = arrays[name][..., None] if fault == "shape" else arrays[name] * np.nan
+        if faulty.get(name, arrays[name]).size or fault != "nan":
+            with pytest.raises(ValueError, match="cannot load"):
+                fx.load(write(path, metadata, faulty))
+
+
+def test_what_could_not_be_loaded_is_not_saved(path, monkeypatch):
+    path.write_text("old")
+    monkeypatch.setattr(archive, "MAX_BYTES", 100)
+    with pytest.raises(ValueError, match="the limit is 100"):
+        complete().save(path)
+    assert path.read_text() == "old"
+
+
+def test_huge_declared_sizes_are_refused_under_a_memory_cap(tmp_path):
+    for name, shape in (("header", (10**9,)), ("empty", (0, 10**9, 10**9)), ("zip", (0,))):
+        header = io.BytesIO()
+        description = {"descr": "<f8", "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(header, description)
+        with zipfile.ZipFile(tmp_path / name, "w") as file:
+            file.writestr("metadata.npy", header.getvalue())
+    data = bytearray((tmp_path / "zip").read_bytes())
+    struct.pack_into("<I", data, data.index(b"PK\1\2") + 24, 4 * 10**9)
+    (tmp_path / "zip").write_bytes(data)
+    script = """if True:
+        import resource, sys, fx_l2rom
+        used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (used + 10**8,) * 2)
+        for path in sys.argv[1:]:
+            try:
+                fx_l2rom.load(path)
+            except ValueError as error:
+                print(error)
+    """
+    command = [sys.executable, "-c", script, *sorted(tmp_path.iterdir())]
+    output = subprocess.run(command, capture_output=True, text=True, timeout=60, check=True).stdout
+    assert output.count("declares shape") == 2 and "the limit is 2,147,483,648" in output
+
+
+@fuzz
+@given(st.integers(0, 10**6), st.integers(1, 255), st.booleans())
+def test_damaged_bytes_never_give_another_model(path, place, flip, truncate):
+    data = bytearray(FIXTURE.read_bytes())
+    place = place * 7919 % len(data)
+    data[place] ^= flip
+    path.write_bytes(data[:place] if truncate else data)
+    try:
+        model = fx.load(path)
+    except ValueError as error:
+        assert "cannot load" in str(error)
+    else:
+        assert_same(model, fx.load(FIXTURE))
+
+
+def places(node):
+    for key in node if isinstance(node, dict) else range(len(node)):
+        yield node, key
+        if isinstance(node[key], dict | list):
+            yield from places(node[key])
+
+
+values = st.recursive(
+    st.sampled_from([None, True, -1, 0, 3, 10**400, 1e308, "", "mu", "exp", "scipy", "nan", {}]),
+    lambda parts: st.lists(parts, max_size=3),
+    max_leaves=4,
+)
+
+
+@fuzz
+@given(st.integers(0, 10**6), values, st.booleans())
+def test_altered_metadata_gives_a_model_or_a_value_error(path, place, value, delete):
+    metadata, arrays = contents()
+    candidates = list(places(metadata))
+    node, key = candidates[place * 7919 % len(candidates)]
+    node[key] = value
+    if delete:
+        del node[key]
+    try:
+        model = fx.load(write(path, metadata, arrays))
+    except ValueError as error:
+        assert "cannot load" in str(error)
+    else:
+        assert model.output([]).shape == (0, 1)
