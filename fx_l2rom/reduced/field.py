@@ -44,6 +44,8 @@ class StoredSpace:
                 f"a space needs coordinates (dofs, gdim) and a positive block size, "
                 f"not {self.coordinates.shape} and {self.block_size}"
             )
+        if not np.isfinite(self.coordinates).all():
+            raise ValueError("the coordinates of a space must be finite")
 
     @property
     def ranks(self) -> int:

@@ -55,7 +55,7 @@ class Projection:
         system = self.system
         size = sum(system.blocks or ())
         costs = np.empty(len(points))
-        for chunk in system.chunks(len(points)):
+        for chunk in system.chunks(len(points), matrices=True):
             batch = points[chunk]
             z = system.states(batch)[:, :size]
             slope = np.einsum("kij,kj->ki", system.a(batch)[:, :size, :size], z) / 2

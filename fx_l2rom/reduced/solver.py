@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fx_l2rom.reduced.affine import Affine
+from fx_l2rom.reduced.affine import Affine, chunks
 
 Array = NDArray[np.float64]
 
 # One scaling serves all points whose θ agree to within this many binary orders of magnitude.
-_OCTAVES = 20
+_OCTAVES = 32
 _CACHED_SCALINGS = 256
 _SINGULAR_GROWTH = 1e15
 
@@ -49,8 +49,12 @@ class Solver:
         if right.size == 0:
             return np.zeros(right.shape)
         coefficients = self._matrix.coefficients(points)
+        magnitudes = np.abs(coefficients)
+        lowest, highest = _levels(magnitudes.min(axis=0)), _levels(magnitudes.max(axis=0))
+        if np.array_equal(lowest, highest):
+            return self._solve(points, coefficients, right, *self._scaling(lowest))
         solution = np.empty(right.shape)
-        for members, levels in _groups(coefficients):
+        for members, levels in _groups(_levels(magnitudes)):
             solution[members] = self._solve(
                 points[members], coefficients[members], right[members], *self._scaling(levels)
             )
@@ -71,31 +75,40 @@ class Solver:
         self, points: Array, coefficients: Array, right: Array, rows: Array, columns: Array
     ) -> Array:
         count, order, width = right.shape
+        solution = np.empty(right.shape)
         with np.errstate(all="ignore"):
-            # Scaling the columns would not change any pivot.
-            terms = (self._matrix.terms * rows[:, None]).reshape(-1, order * order)
-            matrices = np.dot(coefficients, terms).reshape(count, order, order)
-            scaled = right.reshape(count, -1) * np.repeat(rows, width)
-            try:
-                solution = np.linalg.solve(matrices, scaled.reshape(right.shape))
-            except np.linalg.LinAlgError:
-                sound = np.linalg.slogdet(matrices)[0] != 0
-            else:
-                size = np.abs(solution).reshape(count, -1) @ np.repeat(1 / columns, width)
-                sound = size / _SINGULAR_GROWTH <= np.abs(scaled) @ np.ones(order * width)
-                if sound.all():
-                    return solution
-        point = points[np.argmin(sound)].tolist()
-        raise RuntimeError(f"the reduced matrix A(μ) is singular or overflows at μ = {point}")
+            # Scaling the columns would not change any pivot. Assembling by columns saves NumPy
+            # a transposition on the way to LAPACK.
+            terms = (self._matrix.terms.swapaxes(1, 2) * rows).reshape(-1, order * order)
+            scaled = right * rows[:, None]
+            for chunk in chunks(count, order * order):
+                matrices = (coefficients[chunk] @ terms).reshape(-1, order, order).swapaxes(1, 2)
+                try:
+                    solution[chunk] = np.linalg.solve(matrices, scaled[chunk])
+                except np.linalg.LinAlgError:
+                    raise _singular(points[chunk], np.linalg.slogdet(matrices)[0] != 0) from None
+            # Rounding seldom leaves a pivot at exactly zero, but the solution then blows up.
+            size = np.abs(solution).reshape(count, -1) @ np.repeat(1 / columns, width)
+            given = np.abs(scaled, out=scaled).reshape(count, -1) @ np.ones(order * width)
+            sound = size / _SINGULAR_GROWTH <= given
+        if not sound.all():
+            raise _singular(points, sound)
+        return solution
 
 
-def _groups(coefficients: Array) -> Iterator[tuple[Any, NDArray[Any]]]:
-    """Yield the points whose θ have the same orders of magnitude, with those orders."""
-    levels = (np.frexp(coefficients)[1] + _OCTAVES // 2) // _OCTAVES
-    differs = levels != levels[0]
-    if not differs.any():
-        yield slice(None), levels[0]
-        return
+def _singular(points: Array, sound: NDArray[np.bool_]) -> RuntimeError:
+    point = points[np.argmin(sound)].tolist()
+    return RuntimeError(f"the reduced matrix A(μ) is singular or overflows at μ = {point}")
+
+
+def _levels(magnitudes: Array) -> NDArray[Any]:
+    """Return the orders of magnitude. Zero has the lowest, so that the map is monotone."""
+    exponents = np.frexp(np.maximum(magnitudes, np.finfo(float).tiny))[1]
+    return (exponents + _OCTAVES // 2) // _OCTAVES
+
+
+def _groups(levels: NDArray[Any]) -> Iterator[tuple[NDArray[Any], NDArray[Any]]]:
+    """Yield the indices of equal rows, with that row."""
     left = np.arange(len(levels))
     while len(left):
         first = levels[left[0]]

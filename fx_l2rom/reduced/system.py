@@ -57,11 +57,10 @@ class System:
         """The size n of the state."""
         return self.b.shape[0]
 
-    def chunks(self, count: int) -> Iterator[slice]:
-        """Cut `count` points into runs of bounded memory."""
-        # Half the entries: each run has a fixed cost too, which small runs would feel.
-        matrices = (self.order + 1) * (self.order + self.d.shape[0]) // 2
-        return chunks(count, matrices + max(len(part.thetas) for part in self.parts))
+    def chunks(self, count: int, *, matrices: bool = False) -> Iterator[slice]:
+        """Cut `count` points into runs whose x and C, and on request A, take little memory."""
+        rows = 1 + self.d.shape[0] + (self.order // 4 if matrices else 0)
+        return chunks(count, (self.order + 1) * rows + max(len(p.thetas) for p in self.parts))
 
     def states(self, points: Array) -> Array:
         """Return x at `points` (k, d), shape (k, n)."""
@@ -87,7 +86,7 @@ class System:
         count, dimension = points.shape
         derivatives = [[part.derivative(j) for part in self.parts] for j in range(dimension)]
         gradients = np.empty((count, *self.d.shape, dimension))
-        for chunk in self.chunks(count):
+        for chunk in self.chunks(count, matrices=True):
             batch = points[chunk]
             x = self._states(batch)
             duals = self._dual_solver(batch, self.c(batch).swapaxes(1, 2)).swapaxes(1, 2)
