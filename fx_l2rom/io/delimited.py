@@ -9,7 +9,8 @@ from fx_l2rom.io.numbers import is_number, parse_lines
 from fx_l2rom.io.text import is_comment
 
 _BLANK = re.compile(r'[\s,;"]*(--.*)?')
-_REMARK = re.compile(r"\s+[#%](\s.*)?$")
+_REMARK = re.compile(r"\s[#%]\s.*")
+_CELL = re.compile(r'(?:^|,)((?:"[^"]*"|[^,])*)')
 _MISSING = re.compile(r"n/?a|null|none", re.IGNORECASE)
 
 
@@ -31,7 +32,7 @@ def read_delimited(lines: list[str], *, reshaped: bool) -> NDArray[np.float64]:
     ]
     if not rows:
         raise ValueError("the file holds no numbers")
-    values = parse_lines(rows, decimal_comma=True if delimiter == ";" else None)
+    values = parse_lines(rows, decimal_comma=delimiter == ";")
     first, width = rows[0][0], len(rows[0][1])
     for number, cells in rows:
         if len(cells) != width:
@@ -49,19 +50,17 @@ def _delimiter(lines: list[str]) -> str | None:
     text = "\n".join(lines)
     if ";" in text:
         return ";"
-    if re.search(r'\d"?\t+ *\t *"?[-+.\d]', text) is None and "," not in text:
-        return None
     if "," not in text:
-        return "\t"
+        # Two tabs in a row enclose a missing value.
+        return "\t" if re.search(r"\t *\t", text) else None
     return None if re.search(r'[\d.]"?[ \t]+"?[-+.\d]', text) else ","
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
     line = line.rstrip(" \t,;")
-    if '"' in line and delimiter == ",":
-        cells = re.split(r'(?<=")\s*,|,\s*(?=")', line) if re.search(r'"\d+,\d+"', line) else None
-        return [cell.strip(' \t"') for cell in cells or line.split(",")]
-    return [cell.strip(' \t"') for cell in line.split(delimiter)]
+    quoting = '"' in line and delimiter == ","
+    cells = _CELL.findall(line) if quoting else line.split(delimiter)
+    return [cell.strip(' \t"') for cell in cells]
 
 
 def _is_title(cells: list[str], width: int) -> bool:

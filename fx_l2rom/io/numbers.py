@@ -12,10 +12,12 @@ from fx_l2rom.io.text import quoted
 _NUMBER = re.compile(
     r"[-+\u2212]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][-+\u2212]?\d+)?"
     r"|\d?\.\d+[-+]\d{3}"  # Fortran drops the letter from a three-digit exponent.
+    r"|\d{1,3}(?:(?:,\d{3})+\.|(?:\.\d{3})+,)\d+"
     r"|nan|inf|infinity)",
     re.ASCII | re.IGNORECASE,
 )
-_THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2},\d{3}")
+_THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPING = re.compile(r",(?=.*\.)|\.(?=.*,)")
 _BARE_EXPONENT = re.compile(r"(?<=\d)(?=[-+])")
 _SPELLING = str.maketrans(",dD\u2212", ".ee-")
 
@@ -26,11 +28,11 @@ def is_number(cell: str) -> bool:
 
 
 def parse_numbers(
-    cells: Sequence[str], place: Callable[[int], str], *, decimal_comma: bool | None = False
+    cells: Sequence[str], place: Callable[[int], str], *, decimal_comma: bool = False
 ) -> NDArray[np.float64]:
     """Finite numbers from stripped text; `place(i)` says where cell i stands, for errors.
 
-    `decimal_comma` says whether "1,234" is 1.234. With None, the other cells must settle it.
+    "1,234" is 1.234 only if another cell's decimal comma, or `decimal_comma`, says so.
     """
     values = None
     joined = "".join(cells)
@@ -40,20 +42,20 @@ def parse_numbers(
             values = np.array(cells, dtype=np.float64)
     if values is None:
         for index, cell in enumerate(cells):
-            if not is_number(cell) or (decimal_comma is False and "," in cell):
+            if not is_number(cell):
                 cause = f"{quoted(cell)} is not a number" if cell else "the value is missing"
                 raise ValueError(f"{place(index)}: {cause}")
         _check_commas(cells, place, decimal_comma)
-        values = np.array([_BARE_EXPONENT.sub("e", c.translate(_SPELLING)) for c in cells], float)
+        values = np.array([_plain(cell) for cell in cells], dtype=np.float64)
     if not np.isfinite(values).all():
         index = int(np.argmin(np.isfinite(values)))
-        cause = "NaN" if np.isnan(values[index]) else "infinite"
-        raise ValueError(f"{place(index)}: {quoted(cells[index])} is {cause}, not a finite number")
+        cause = "NaN" if np.isnan(values[index]) else "infinity"
+        raise ValueError(f"{place(index)}: {cause} is not a finite number")
     return values
 
 
 def parse_lines(
-    rows: Sequence[tuple[int, list[str]]], *, decimal_comma: bool | None = False
+    rows: Sequence[tuple[int, list[str]]], *, decimal_comma: bool = False
 ) -> NDArray[np.float64]:
     """All the numbers of some (line number, cells) pairs, as a flat array."""
 
@@ -66,21 +68,23 @@ def parse_lines(
     return parse_numbers(cells, place, decimal_comma=decimal_comma)
 
 
-def _check_commas(
-    cells: Sequence[str], place: Callable[[int], str], decimal_comma: bool | None
-) -> None:
-    commas = [index for index, cell in enumerate(cells) if "," in cell]
+def _plain(cell: str) -> str:
+    if "," in cell and "." in cell:
+        cell = _GROUPING.sub("", cell)
+    return _BARE_EXPONENT.sub("e", cell.translate(_SPELLING))
+
+
+def _check_commas(cells: Sequence[str], place: Callable[[int], str], decimal_comma: bool) -> None:
+    """Refuse a number whose one mark may as well separate thousands."""
+    commas = [cell for cell in cells if "," in cell]
     if not commas:
         return
-    comma = f"{place(commas[0])}: {quoted(cells[commas[0]])}"
-    point = next((index for index, cell in enumerate(cells) if "." in cell), None)
-    if point is not None:
-        raise ValueError(
-            f"{comma} has a comma, but {quoted(cells[point])} ({place(point)}) has a point; "
-            "use one decimal mark and no thousands separators"
-        )
-    if decimal_comma is None and all(_THOUSANDS.fullmatch(cells[index]) for index in commas):
-        raise ValueError(
-            f"{comma} is ambiguous: the comma may mark decimals or thousands; "
-            "write it with a decimal point and no thousands separator"
-        )
+    settled = decimal_comma or not all(map(_THOUSANDS.fullmatch, commas))
+    if settled and not any(cell.rfind(".") > cell.rfind(",") for cell in cells):
+        return
+    for index, cell in enumerate(cells):
+        if _THOUSANDS.fullmatch(cell):
+            raise ValueError(
+                f"{place(index)}: {quoted(cell)} is ambiguous, as its mark may set off decimals or "
+                "thousands; use decimal points throughout, and no thousands separators"
+            )

@@ -16,7 +16,8 @@ from fx_l2rom.io.text import FilePath, is_comment, quoted, read_lines, reading
 # In order of preference. A space stands for any run of blanks, a line end for a single column.
 _DELIMITERS = (";", "\t", ",", "|", " ", "\n")
 _HEAD = 200
-_BLANK = re.compile(r'[\s,;"]*')
+# A lone "" is how a single column shows a missing value.
+_BLANK = re.compile(r'(?!""$)[\s,;"]*')
 _FORMULA = re.compile(r"\s*[-=+@]|[\t\r\n']")
 
 
@@ -49,7 +50,7 @@ class Table:
             values = parse_numbers(
                 [cell.strip() for column in found for cell in self.cells[column::width]],
                 lambda i: f"line {self.lines[i % rows]}, column {quoted(names[i // rows])}",
-                decimal_comma=True if self.delimiter == ";" else None,
+                decimal_comma=self.delimiter == ";",
             )
         return np.ascontiguousarray(values.reshape(len(names), rows).T)
 
@@ -63,7 +64,8 @@ class Table:
         cause = f"{len(found)} columns are" if found else "no column is"
         raise ValueError(
             f"line {self.header_line}: {cause} named {name!r}; "
-            f"the header has {', '.join(map(quoted, self.names[:30]))}"
+            f"the header, which is the last line above the numbers, has "
+            f"{', '.join(map(quoted, self.names[:30]))}"
         )
 
 
@@ -132,7 +134,6 @@ def _find_header(lines: list[tuple[int, str]]) -> tuple[int, str, list[str]]:
     ]
     if readings:
         _, start, header, delimiter = max(readings, key=lambda reading: reading[0])
-        # A comment above bare numbers may as well be a remark, but then the name will not match.
         return start, delimiter, header
     if not head:
         raise ValueError("the file is empty")
