@@ -22,9 +22,17 @@ from fx_l2rom.reduced.affine import Affine, chunks
 
 # How much nearer to singular A may come between the samples than the start or the samples show.
 _MARGIN = 0.25
+_EXCUSE = 0.04
 _ON_THE_LINE = 1e-12
 _QUICK_WORK, _DENSE_WORK = 4e6, 4e8
 _SEARCHES = 3
+
+
+class SingularStart(ValueError):
+    """The model to start from has a pole in the domain."""
+
+    def __init__(self, place: str) -> None:
+        super().__init__(f"the starting model has a pole: its A(μ) is singular {place}")
 
 
 @dataclass(frozen=True)
@@ -87,7 +95,7 @@ class Rays:
 
     def _passes(self, terms: Array, ends: Array) -> bool:
         least = self._least(terms, ends, self.floor)
-        if least > self.floor or least <= _ON_THE_LINE:
+        if least > self.floor or least <= _EXCUSE * self.floor:
             return least > self.floor
         # Data that are nearly singular themselves excuse a model that is.
         seen = self.samples[: max(len(ends), 256)]
@@ -148,7 +156,7 @@ class Rays:
         clearances = np.empty(len(first))
         for chunk in chunks(len(first), terms.shape[1] ** 2):
             ratios = np.linalg.solve(combine(first[chunk], terms), combine(second[chunk], terms))
-            bounds = np.linalg.eigvalsh(ratios + ratios.transpose(0, 2, 1))[:, 0] / 2
+            bounds = np.linalg.eigvalsh(ratios + ratios.mT)[:, 0] / 2
             if not definite:
                 open_ = bounds <= enough
                 values = np.linalg.eigvals(ratios[open_])
@@ -161,19 +169,17 @@ class Rays:
 Guard = Pencil | Rays
 
 
-def build_guard(a: Affine, box: Array, points: Array, start: Terms) -> Guard:
-    """Return the check that suits the θ of `a`, with a margin that the `start` has to spare."""
+def build_guard(a: Affine, box: Array, points: Array) -> Guard:
+    """Return the check that suits the θ of `a`, with a margin that its terms have to spare."""
     slopes = [[theta.derivative(j).factor() for theta in a.thetas] for j in range(len(box))]
     affine = all(rest == ONE for row in slopes for _, rest in row)
     guard: Guard = Rays(a, box, points, affine, 1 if affine else 64 if len(box) == 1 else 4)
     if affine:
         spans = np.array([[slope for slope, _ in row] for row in slopes]) * np.diff(box) / 2
         guard = _pencil(a, box, points, spans) or guard
-    clearance = guard.clearance(start.a)
+    clearance = guard.clearance(a.terms)
     if clearance <= _ON_THE_LINE:
-        raise ValueError(
-            f"the starting model has a pole: its A(μ) is singular somewhere in {box.tolist()}"
-        )
+        raise SingularStart(f"somewhere in {box.tolist()}")
     return replace(guard, floor=_MARGIN * clearance)
 
 

@@ -47,13 +47,17 @@ def combine(thetas: Array, terms: Array) -> Array:
 
 def outer_rows(left: Array, right: Array) -> Array:
     """Return the Kronecker product of each row of `left` with that of `right`."""
-    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+    return np.einsum("ki,kj->kij", left, right).reshape(len(left), -1)
 
 
 def multiply(thetas: Array, terms: Array, vectors: Array) -> Array:
     """Return (Σ θ_q terms[q]) v at each point, without forming the sums."""
     count, rows, columns = terms.shape
-    return outer_rows(thetas, vectors) @ terms.transpose(0, 2, 1).reshape(count * columns, rows)
+    flat = terms.mT.reshape(count * columns, rows)
+    products = np.empty((len(vectors), rows))
+    for chunk in chunks(len(vectors), count * columns):
+        products[chunk] = outer_rows(thetas[chunk], vectors[chunk]) @ flat
+    return products
 
 
 def solve(thetas: Array, terms: Array, loads: Array) -> Array:
@@ -119,8 +123,8 @@ class Jacobian:
         if self._inverted:
             loads = np.broadcast_to(np.eye(order), (count, order, order))
         else:
-            loads = combine(self.thetas.c, c).transpose(0, 2, 1)
-        self._factors = solve(self.thetas.a, a.transpose(0, 2, 1), loads).transpose(0, 2, 1)
+            loads = combine(self.thetas.c, c).mT
+        self._factors = solve(self.thetas.a, a.mT, loads).mT
 
     def duals(self, chunk: slice = slice(None)) -> Array:
         """Return √w x_dᵀ, shape (k, m, n)."""
@@ -143,7 +147,7 @@ class Jacobian:
         states, weighted = self.iterate.states, self.roots * residual
         pulled = weighted
         if self._inverted:
-            pulled = multiply(self.thetas.c, self.iterate.matrices.c.transpose(0, 2, 1), weighted)
+            pulled = multiply(self.thetas.c, self.iterate.matrices.c.mT, weighted)
         duals = (pulled[:, None, :] @ self._factors)[:, 0]
         return Terms(
             _moments(self.thetas.a, -duals, states),
@@ -165,5 +169,7 @@ class Jacobian:
 
 def _moments(thetas: Array, left: Array, right: Array) -> Array:
     """Return Σ_k θ_q(μ_k) left_k right_kᵀ, shape (Q, rows, columns)."""
-    sums = left.T @ outer_rows(thetas, right)
+    sums = np.zeros((left.shape[1], thetas.shape[1] * right.shape[1]))
+    for chunk in chunks(len(thetas), sums.shape[1]):
+        sums += left[chunk].T @ outer_rows(thetas[chunk], right[chunk])
     return sums.reshape(left.shape[1], thetas.shape[1], right.shape[1]).transpose(1, 0, 2)

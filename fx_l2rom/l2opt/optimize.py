@@ -9,12 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fx_l2rom.l2opt.coordinates import balance
-from fx_l2rom.l2opt.invertibility import build_guard
 from fx_l2rom.l2opt.problem import Validation, pose
 from fx_l2rom.l2opt.samples import check_samples
 from fx_l2rom.l2opt.steps import affordable_steps
-from fx_l2rom.l2opt.training import OPTIMISERS, TOLERANCE, Descent, Trainer
-from fx_l2rom.l2opt.unknowns import saddle_parts, select_unknowns
+from fx_l2rom.l2opt.training import OPTIMISERS, TOLERANCE, Descent
+from fx_l2rom.l2opt.unknowns import saddle_parts
 from fx_l2rom.reduced.model import ReducedModel
 from fx_l2rom.reduced.system import System
 
@@ -85,14 +84,12 @@ def l2_optimize(
         return problem.fitted(system, idle, method, structure)
 
     parts = None if blocks is None else saddle_parts(blocks)
-    start = balance(start, problem.whole, parts)
-    unknowns = select_unknowns(start, problem.whole, parts)
-    guard = build_guard(system.a, problem.box, samples.points, start)
-    trainer = Trainer(method, unknowns, guard, tolerance, progress)
+    start = balance(start, problem.spread, parts)
+    trainer = problem.trainer(start, parts, method, tolerance, progress)
 
     limit = max_iterations
     if limit is None:
-        limit = affordable_steps(problem.training, unknowns)
+        limit = affordable_steps(problem.training, trainer.unknowns)
         limit *= _BFGS_STEPS_PER_STEP if method == "bfgs" else 1
     reserved = 0 if problem.training is problem.whole else limit // 3
     first = trainer.descend(start, problem.training, limit - reserved, problem.held)

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fx_l2rom.l2opt.invertibility import build_guard
 from fx_l2rom.l2opt.objective import Array, Objective, Terms
 from fx_l2rom.l2opt.samples import Samples, check_samples
-from fx_l2rom.l2opt.training import Descent, Trainer
+from fx_l2rom.l2opt.training import TOLERANCE, Descent, Trainer
+from fx_l2rom.l2opt.unknowns import select_unknowns
 from fx_l2rom.reduced.affine import Affine
 from fx_l2rom.reduced.model import ReducedModel
 from fx_l2rom.reduced.record import FitRecord
 from fx_l2rom.reduced.system import System
 
 Validation = float | tuple[ArrayLike, ArrayLike] | None
+
+_SPREAD_POINTS = 512
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,26 @@ class FitProblem:
         """Where A(μ) must be invertible, shape (d, 2)."""
         points = np.vstack([self.model.parameters.bounds.T, self.samples.points])
         return np.column_stack([points.min(axis=0), points.max(axis=0)])
+
+    @cached_property
+    def spread(self) -> Terms:
+        """The θ at the parameters' medians, and then at points drawn from their distributions."""
+        parameters = self.model.parameters
+        points = np.vstack([parameters.centre, parameters.sample(_SPREAD_POINTS)])
+        return _thetas(self.model.system, points)
+
+    def trainer(
+        self,
+        start: Terms,
+        parts: list[slice] | None = None,
+        method: str = "gauss-newton",
+        tolerance: float = TOLERANCE,
+        progress: Callable[[], None] | None = None,
+    ) -> Trainer:
+        a = Affine(self.model.system.a.thetas, start.a)
+        guard = build_guard(a, self.box, self.samples.points)
+        unknowns = select_unknowns(start, self.spread, parts)
+        return Trainer(method, unknowns, guard, tolerance, progress)
 
     def matrices(self, system: System) -> Terms:
         return Terms(system.a.terms, system.b.terms[:, :, None], system.c.terms / self._column)
@@ -111,10 +137,12 @@ def pose(
 
 
 def _objective(system: System, samples: Samples, scales: Array) -> Objective:
-    points = samples.points
-    thetas = Terms(*(np.ascontiguousarray(part.coefficients(points)) for part in system.parts[:3]))
-    values = (samples.values - system.d(points)) / scales
-    return Objective(thetas, values, np.sqrt(samples.weights)[:, None])
+    values = (samples.values - system.d(samples.points)) / scales
+    return Objective(_thetas(system, samples.points), values, np.sqrt(samples.weights)[:, None])
+
+
+def _thetas(system: System, points: Array) -> Terms:
+    return Terms(*(np.ascontiguousarray(part.coefficients(points)) for part in system.parts[:3]))
 
 
 def _output_scales(system: System, samples: Samples, each: bool) -> Array:

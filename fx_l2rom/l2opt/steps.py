@@ -24,7 +24,7 @@ from fx_l2rom.reduced.affine import chunks
 _DENSE_WORK = 2.5e8
 _SAMPLE_ROWS = 1200
 _CG_STEPS = 30
-_WORK, _FEWEST_STEPS, _MOST_STEPS = 3e11, 9, 300
+_WORK, FEWEST_STEPS, _MOST_STEPS = 3e11, 9, 300
 
 
 @dataclass(frozen=True)
@@ -54,13 +54,13 @@ def choose_strategy(objective: Objective, unknowns: Unknowns) -> tuple[Strategy,
     if rows <= _SAMPLE_ROWS:
         return in_sample_space, solves + 10 * rows**3
     factors = sum(10 * (block.shape[0] * block.shape[2]) ** 3 for block in unknowns.blocks)
-    return by_conjugate_gradients, solves + factors + 6 * _CG_STEPS * product
+    return by_conjugate_gradients, solves + factors + _CG_STEPS * (6 * product + 3e7)
 
 
-def affordable_steps(objective: Objective, unknowns: Unknowns) -> int:
+def affordable_steps(objective: Objective, unknowns: Unknowns, share: float = 1.0) -> int:
     """Return the default limit of steps. It counts work, not time, so that fits are repeatable."""
     _, work = choose_strategy(objective, unknowns)
-    return int(np.clip(_WORK / work, _FEWEST_STEPS, _MOST_STEPS))
+    return int(np.clip(share * _WORK / work, FEWEST_STEPS, _MOST_STEPS))
 
 
 def dense_jacobian(jacobian: Jacobian, unknowns: Unknowns) -> Array:

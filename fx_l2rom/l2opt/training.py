@@ -27,7 +27,7 @@ OPTIMISERS: dict[str, tuple[Optimiser, int]] = {
 }
 
 TOLERANCE = 1e-14
-_STALL = 1e-5
+_STALL = 1e-3
 # A model does not overfit if its error on unseen samples is within these factors of the best such
 # error so far, or of its own training error.
 _NEAR_BEST, _NEAR_TRAINING = 1.05, 1.25

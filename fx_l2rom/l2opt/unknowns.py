@@ -3,7 +3,7 @@
 The free structure changes every entry. The saddle structure changes, in each term of A and B, only
 the blocks that are not zero in the start, and mirrors those of A; this projects the gradient onto
 saddle systems. Either way a block's terms are recombined so that their coefficients are orthonormal
-on the samples, which centres and scales θ and drops the combinations that no sample sees.
+over the domain, which centres and scales θ and drops its linear dependencies.
 """
 
 from __future__ import annotations
@@ -13,9 +13,9 @@ from itertools import accumulate, combinations_with_replacement, pairwise
 
 import numpy as np
 
-from fx_l2rom.l2opt.objective import Array, Objective, Terms
+from fx_l2rom.l2opt.objective import Array, Terms
 
-_UNSEEN = 1e-10
+_DEPENDENT = 1e-10
 _ALL = slice(None)
 
 
@@ -57,7 +57,7 @@ class Unknowns:
             terms = (block.mixing @ part.reshape(len(part), -1)).reshape(-1, *block.shape[1:])
             change[block.matrix][:, block.rows, block.columns] += terms
             if block.mirrored:
-                change.a[:, block.columns, block.rows] += terms.transpose(0, 2, 1)
+                change.a[:, block.columns, block.rows] += terms.mT
         return change
 
     def restrict(self, change: Terms) -> Array:
@@ -66,7 +66,7 @@ class Unknowns:
         for block in self.blocks:
             terms = change[block.matrix][:, block.rows, block.columns]
             if block.mirrored:
-                terms = terms + change.a[:, block.columns, block.rows].transpose(0, 2, 1)
+                terms = terms + change.a[:, block.columns, block.rows].mT
             parts.append((block.mixing.T @ terms.reshape(len(terms), -1)).ravel())
         return np.concatenate(parts)
 
@@ -78,8 +78,8 @@ def saddle_parts(sizes: tuple[int, int]) -> list[slice]:
     return [slice(start, end) for start, end in pairwise(ends) if end > start]
 
 
-def select_unknowns(matrices: Terms, objective: Objective, parts: list[slice] | None) -> Unknowns:
-    """Lay out the unknowns of the free structure, or of the saddle one with these `parts`."""
+def select_unknowns(matrices: Terms, thetas: Terms, parts: list[slice] | None) -> Unknowns:
+    """Lay out the free structure, or the saddle one with `parts`; `thetas` cover the domain."""
     places = [(0, _ALL, _ALL), (1, _ALL, _ALL)]
     if parts is not None:
         places = [(0, *pair) for pair in combinations_with_replacement(parts, 2)]
@@ -90,7 +90,7 @@ def select_unknowns(matrices: Terms, objective: Objective, parts: list[slice] | 
         terms = matrices[matrix][:, rows, columns]
         patterned = parts is not None and matrix < 2
         active = terms.any(axis=(1, 2)) if patterned else np.ones(len(terms), dtype=bool)
-        whitening = _whitening(objective.thetas[matrix][:, active])
+        whitening = _whitening(thetas[matrix][:, active])
         if whitening.size:
             mixing = np.zeros((len(terms), whitening.shape[1]))
             mixing[active] = whitening
@@ -105,5 +105,5 @@ def _whitening(thetas: Array) -> Array:
     sizes = np.abs(thetas).max(axis=0)
     sizes[sizes == 0] = 1.0
     _, spread, axes = np.linalg.svd(thetas / sizes / np.sqrt(len(thetas)), full_matrices=False)
-    seen = spread > _UNSEEN * spread.max(initial=0.0)
-    return axes[seen].T / spread[seen] / sizes[:, None]
+    kept = spread > _DEPENDENT * spread.max(initial=0.0)
+    return axes[kept].T / spread[kept] / sizes[:, None]

@@ -1,0 +1,114 @@
+"""Starting models made from samples alone.
+
+A diagonal system is a sum of fractions c / (1 + a·ξ(μ)), where ξ holds the θ of A mapped to
+[−1, 1]. With ‖a‖₁ < 1 no denominator vanishes, and the c follow from linear least squares. So we
+pick many such fractions from a fixed dictionary, greedily, and project their sum to the order
+wanted, as POD does with a full model. The result is positive definite over the whole domain.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import linprog
+
+from fx_l2rom.l2opt.objective import Array, Objective, Terms, outer_rows
+
+_MOST_SAMPLES = 600
+_RANDOM_DIRECTIONS = 150
+_STRENGTHS = 1 - np.array([0.7, 0.4, 0.2, 0.1, 0.05, 0.02, 5e-3, 1e-3, 1e-4, 1e-5, 1e-6])
+# A fraction that peaks between the samples, or at one alone, would fit nothing but noise.
+_UNSEEN_PEAK, _FEWEST_SEEN = 10.0, 1.2
+_RIDGE = 1e-3
+_SWEEPS = 2
+
+
+class Dictionary:
+    """Fractions that are safe on the domain, whose θ of A at `probes` (k, Q) cover its range."""
+
+    def __init__(self, objective: Objective, probes: Array) -> None:
+        count = len(objective.values)
+        if count > _MOST_SAMPLES:
+            chosen = np.random.default_rng(0).choice(count, _MOST_SAMPLES, replace=False)
+            objective = objective.subset(np.sort(chosen))
+        self._objective, thetas = objective, objective.thetas
+        self._denominators = _denominators(thetas.a, np.vstack([probes, thetas.a]))
+        self._states = thetas.b[:, :1] / (thetas.a @ self._denominators.T)
+        columns = objective.roots * thetas.c[:, :1] * self._states
+        self._columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+        left, values, _ = np.linalg.svd(objective.roots * objective.values, full_matrices=False)
+        self._target = left[:, :20] * values[:20]
+
+    def start(self, order: int, fractions: int) -> Terms:
+        """Return the projection to `order` of a sum of so many `fractions`."""
+        chosen: list[int] = []
+        for _ in range(fractions):
+            chosen.append(self._best_beside(chosen))
+        for _ in range(_SWEEPS * fractions):
+            chosen = [*chosen[1:], self._best_beside(chosen[1:])]
+
+        objective, thetas = self._objective, self._objective.thetas
+        design = objective.roots * outer_rows(thetas.c, self._states[:, chosen])
+        sizes = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+        gram = (design / sizes).T @ (design / sizes) + _RIDGE**2 * np.eye(len(sizes))
+        c = np.linalg.solve(gram, (design / sizes).T @ (objective.roots * objective.values))
+        c = (c / sizes[:, None]).reshape(thetas.c.shape[1], fractions, -1).mT
+
+        # B and C share each numerator, so that one basis serves the states and their duals.
+        shares = np.sqrt(np.linalg.norm(c, axis=(0, 1)))
+        shares = np.maximum(shares, 1e-4 * shares.max()) if shares.any() else np.ones(fractions)
+        states = objective.roots * self._states[:, chosen] * shares
+        basis = np.linalg.eigh(states.T @ states)[1][:, -order:]
+        b = np.zeros((thetas.b.shape[1], order, 1))
+        b[0, :, 0] = shares @ basis
+        a = basis.T @ (self._denominators[chosen].T[:, :, None] * basis)
+        return Terms(a, b, c / shares @ basis)
+
+    def _best_beside(self, chosen: list[int]) -> int:
+        """Return the fraction that explains most of what the `chosen` ones leave."""
+        basis = np.linalg.qr(self._columns[:, chosen])[0]
+        residual = self._target - basis @ (basis.T @ self._target)
+        novelty = np.sqrt(np.maximum(1 - ((basis.T @ self._columns) ** 2).sum(axis=0), 0.0))
+        gains = np.linalg.norm(residual.T @ self._columns, axis=0) / (novelty + _RIDGE)
+        gains[chosen] = -1.0
+        return int(np.argmax(gains))
+
+
+def _denominators(seen: Array, probes: Array) -> Array:
+    """Return combinations of θ, shape (fractions, Q), that are positive on the domain."""
+    base = _positive_combination(probes)
+    ratios = probes / (probes @ base)[:, None]
+    low, high = ratios.min(axis=0), ratios.max(axis=0)
+    varying = high - low > 1e-12 * np.abs(ratios).max(axis=0)
+    # ξ = θ mapping / θ base
+    mapping = (2 * np.eye(len(base)) - np.outer(base, low + high))[:, varying]
+    mapping /= (high - low)[varying]
+
+    count = mapping.shape[1]
+    random = np.random.default_rng(0)
+    shape = (_RANDOM_DIRECTIONS if count > 1 else 0, count)
+    scattered = random.normal(size=shape) * (random.random(shape) < 0.6)
+    directions = np.vstack([np.eye(count), np.ones(count), scattered[scattered.any(axis=1)]])
+    directions /= np.maximum(np.abs(directions).sum(axis=1, keepdims=True), 1e-300)
+    directions = np.unique(np.vstack([directions, -directions]), axis=0)
+    slopes = np.vstack([strength * directions for strength in _STRENGTHS])
+
+    values = 1 / (1 + (seen @ mapping / (seen @ base)[:, None]) @ slopes.T)
+    peaks = 1 / (1 - np.abs(slopes).sum(axis=1))
+    support = (values**2).sum(axis=0) ** 2 / (values**4).sum(axis=0)
+    sound = (peaks <= _UNSEEN_PEAK * values.max(axis=0)) & (support >= _FEWEST_SEEN)
+    return np.vstack([base, base + slopes[sound] @ mapping.T])
+
+
+def _positive_combination(thetas: Array) -> Array:
+    """Return the g for which θ·g is nearest to the constant 1, in the largest difference."""
+    sizes = np.maximum(np.abs(thetas).max(axis=0), 1e-300)
+    constant = np.flatnonzero((np.ptp(thetas, axis=0) == 0) & (thetas[0] != 0))
+    if len(constant):
+        return np.eye(len(sizes))[constant[0]] / thetas[0, constant[0]]
+    ones = np.ones((len(thetas), 1))
+    limits = np.block([[thetas / sizes, -ones], [-thetas / sizes, -ones]])
+    costs = np.eye(len(sizes) + 1)[-1]
+    best = linprog(costs, limits, np.vstack([ones, -ones]), bounds=(None, None))
+    if not (best.success and (thetas / sizes @ best.x[:-1]).min() > 0):
+        raise ValueError("no combination of a_thetas is positive on the whole domain; include 1")
+    return best.x[:-1] / sizes
