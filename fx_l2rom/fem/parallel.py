@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from types import TracebackType
 from typing import Any, TypeVar
 
-import numpy as np
 from mpi4py import MPI
+import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
@@ -55,10 +55,10 @@ def total(comm: MPI.Comm, local: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def exchange(
-    comm: MPI.Comm, destinations: NDArray[Any], arrays: Sequence[NDArray[Any]]
+    comm: MPI.Comm, destinations: NDArray[Any], rows: NDArray[Any], arrays: Sequence[NDArray[Any]]
 ) -> list[NDArray[Any]]:
-    """Send row i of each array to rank `destinations[i]`; return the rows received, by sender."""
-    order = np.argsort(destinations, kind="stable")
+    """Send row `rows[i]` of each array to rank `destinations[i]`; return what is received."""
+    rows = rows[np.argsort(destinations, kind="stable")]
     sent = np.bincount(destinations, minlength=comm.size)
     received = np.array(comm.alltoall(sent.tolist()))
     results = []
@@ -66,7 +66,7 @@ def exchange(
         width = int(np.prod(array.shape[1:]))
         result = np.empty((received.sum(), *array.shape[1:]), dtype=array.dtype)
         comm.Alltoallv(
-            [np.ascontiguousarray(array[order]), sent * width], [result, received * width]
+            [np.ascontiguousarray(array[rows]), sent * width], [result, received * width]
         )
         results.append(result)
     return results

@@ -1,0 +1,39 @@
+"""Parameters as UFL constants."""
+
+from __future__ import annotations
+
+from typing import Any
+from weakref import WeakSet
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from fx_l2rom.parameters.space import Parameters
+
+
+class ParameterConstant(fem.Constant):
+    """A DOLFINx constant that remembers which parameter it stands for."""
+
+    def __init__(self, mesh: Mesh, parameters: Parameters, index: int) -> None:
+        super().__init__(mesh, np.float64(parameters.centre[index]))
+        self.parameters = parameters
+        self.index = index
+
+    def __str__(self) -> str:
+        return self.parameters.names[self.index]
+
+
+_ALIVE: WeakSet[ParameterConstant] = WeakSet()
+
+
+def parameter_constants(parameters: Parameters, mesh: Mesh) -> tuple[ParameterConstant, ...]:
+    """Return one constant for each parameter, set to its median."""
+    constants = tuple(ParameterConstant(mesh, parameters, i) for i in range(len(parameters)))
+    _ALIVE.update(constants)
+    return constants
+
+
+def parameter_behind(value: Any) -> ParameterConstant | None:
+    """Find the parameter whose C++ constant is `value`, which is all that a DirichletBC keeps."""
+    return next((constant for constant in _ALIVE if constant._cpp_object is value), None)
