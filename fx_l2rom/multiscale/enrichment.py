@@ -1,0 +1,135 @@
+"""Online basis functions, driven by the residuals of coarse solutions.
+
+At a few parameter values, the residuals of the state and adjoint equations are solved for on each
+neighbourhood, slightly widened, and multiplied by its χ. The energy of these local solutions
+estimates the error, and their leading directions, ranked over all neighbourhoods at once, are the
+new functions. No step solves on the whole fine mesh.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mpi4py import MPI
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from fx_l2rom.fem.algebra import Array, apply, through, weights
+from fx_l2rom.fem.assembly import Operators
+from fx_l2rom.fem.dofs import Index
+from fx_l2rom.fem.elimination import Eliminated
+from fx_l2rom.fem.parallel import collective, total
+from fx_l2rom.multiscale.cells import OVERSAMPLING, Cells
+from fx_l2rom.multiscale.local import factor
+from fx_l2rom.multiscale.spectral import Neighbourhood, Patch
+
+_MOST = 6  # new functions in one neighbourhood and round
+_NEGLIGIBLE = 1e-6  # of the largest energy
+_ROUNDING = 1e-20  # a squared relative error that is only the solver's noise
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """A neighbourhood's possible new functions, and the squared relative error that each explains."""
+
+    functions: Array
+    energies: Array
+
+
+def scaled_residuals(operators: Operators, fine: Eliminated, point: Array, pair: Array) -> Array:
+    """Return the state and adjoint residuals of the fine vectors `pair` = (U, Λ), as two columns.
+
+    Each is divided by the energy norm of its solution, so that errors come out relative.
+    """
+    comm, points, centre = operators.comm, point[None], operators.problem.parameters.centre
+    state, adjoint = pair.T
+    control = fine.gain.at(point)(adjoint) / weights([fine.penalty], points).item()
+    of_state = fine.load(points)[0] + control - fine.stiffness.at(point)(state)
+    of_adjoint = fine.target(points)[0] - apply(fine.observed_mass, state)
+    of_adjoint -= fine.stiffness.at(point, transpose=True)(adjoint)
+
+    scales = np.sqrt(np.abs(total(comm, (pair * fine.stiffness.at(centre)(pair)).sum(axis=0))))
+    if operators.lift.thetas and scales[1] > 0:
+        # U drops to zero within one cell of the boundary, an energy that the state does not have.
+        whole = operators.states.embed(state) + operators.lift(points)[0]
+        masses = whole @ apply(operators.whole_mass, whole), adjoint @ apply(fine.mass, adjoint)
+        ratio = np.divide(*total(comm, np.array(masses)))
+        scales[0] = min(scales[0], scales[1] * np.sqrt(ratio))
+    return np.column_stack([of_state, of_adjoint]) / np.where(scales > 0, scales, np.inf)
+
+
+def local_corrections(
+    operators: Operators,
+    cells: Cells,
+    chi: Array,
+    neighbourhoods: Sequence[Neighbourhood],
+    residuals: Array,
+    operator: tuple[Index, Array],
+) -> tuple[list[Candidates], Array]:
+    """Return each neighbourhood's candidates, and the estimated error of each column.
+
+    `operator` names the anchor, and its multiple, that stand for K in each column and neighbourhood.
+    """
+    rows = np.sort(cells.rows[cells.rows >= 0])
+    fetched = _fetch(operators, residuals, rows)
+    candidates, squares = [], np.zeros(residuals.shape[1])
+    with collective(operators.comm):
+        for neighbourhood in neighbourhoods:
+            anchors, multiples = (part[:, neighbourhood.node] for part in operator)
+            patch = Patch.of(cells, chi, neighbourhood.node, OVERSAMPLING)
+            inside = patch.is_inner & (patch.rows >= 0)
+            loads = fetched[np.searchsorted(rows, patch.rows[inside])] / multiples
+            solutions, central = np.zeros((len(inside), len(anchors))), patch.stiffness(cells, 0)
+            for anchor in np.unique(anchors):
+                stiffness = patch.stiffness(cells, anchor) if anchor else central
+                solve = factor(stiffness[inside][:, inside])
+                solutions[np.ix_(inside, anchors == anchor)] = solve(loads[:, anchors == anchor])
+            functions, energy = patch.pasted(solutions), central[patch.support][:, patch.support]
+            squares += (functions * (energy @ functions)).sum(axis=0)
+            candidates.append(_leading(functions, neighbourhood.functions, energy))
+    return candidates, np.sqrt(total(operators.comm, squares))
+
+
+def _leading(functions: Array, known: Array, energy: sparse.csr_array) -> Candidates:
+    """Return the principal directions, in `energy`, of what `known` does not span yet."""
+    pushed = energy @ known
+    new = (
+        functions - known @ np.linalg.lstsq(known.T @ pushed, pushed.T @ functions, rcond=1e-14)[0]
+    )
+    energies, directions = np.linalg.eigh(new.T @ (energy @ new))
+    return Candidates(new @ directions[:, -_MOST:], energies[-_MOST:])
+
+
+def enriched(
+    comm: MPI.Comm,
+    neighbourhoods: Sequence[Neighbourhood],
+    candidates: Sequence[Candidates],
+    average: int,
+) -> list[Neighbourhood]:
+    """Add the candidates of largest energy, up to `average` functions a neighbourhood in all.
+
+    A space that is near that size already still gains one a neighbourhood.
+    """
+    local = np.concatenate([[], *(c.energies for c in candidates)])
+    energies = np.sort(np.concatenate([[0.0], *comm.allgather(local)]))[::-1]
+    count = comm.allreduce(len(neighbourhoods))
+    size = comm.allreduce(sum(n.functions.shape[1] for n in neighbourhoods))
+    budget = min(max(average * count - size, count), len(energies) - 1)
+    # Equal energies, as symmetry gives, stay on one side of the cut whatever the rounding.
+    cut = max(1.0001 * energies[budget], _NEGLIGIBLE * energies[0], _ROUNDING)
+    pairs = zip(neighbourhoods, candidates, strict=True)
+    return [n.extended(c.functions[:, c.energies > cut]) for n, c in pairs]
+
+
+def _fetch(operators: Operators, columns: Array, rows: Index) -> Array:
+    """Return the global `rows` of distributed columns."""
+    source = operators.mass.createVecRight()
+    wanted = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+    target = PETSc.Vec().createSeq(len(rows), comm=PETSc.COMM_SELF)
+    scatter = PETSc.Scatter().create(source, wanted, target, None)
+    fetched = through(scatter.scatter, source, target, columns)
+    scatter.destroy()
+    wanted.destroy()
+    return fetched

@@ -1,0 +1,152 @@
+"""The generalised multiscale finite element model."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from numbers import Integral
+from pathlib import Path
+from typing import get_args
+
+import numpy as np
+from petsc4py import PETSc
+
+from fx_l2rom.fem.algebra import Array
+from fx_l2rom.fem.assembly import assemble
+from fx_l2rom.fem.checkpoint import Checkpoint
+from fx_l2rom.fem.dofs import Index
+from fx_l2rom.fem.elimination import FactoredGain, eliminate
+from fx_l2rom.fem.full import FullModel
+from fx_l2rom.fem.inverse import Options
+from fx_l2rom.fem.model import Model
+from fx_l2rom.fem.problem import ControlProblem
+from fx_l2rom.fem.saddle import SaddleSolver
+from fx_l2rom.multiscale.coarse import prolong, restrict
+from fx_l2rom.multiscale.construction import build_space
+from fx_l2rom.multiscale.grid import Grid
+from fx_l2rom.multiscale.spectral import Snapshots
+from fx_l2rom.multiscale.storage import load_space, save_space
+
+_MAX_ROUNDS = 12
+
+
+class MultiscaleModel(Model):
+    """Solves the optimality system by GMsFEM. The control stays on the fine mesh.
+
+    Parameters
+    ----------
+    problem
+        The problem to solve. Its state operator needs a diffusion or elasticity term.
+    coarse
+        The number of coarse cells along the longest side of the mesh's bounding box, or one
+        number for each axis.
+    modes
+        The number of local eigenfunctions for each coarse node. Nodes get more where Dirichlet data
+        are not zero, or where the parameters change the coefficient's shape.
+    enrich
+        Rounds of residual-driven enrichment, each of which adds two functions a node on average.
+        With a `tolerance` it is the most that are made, by default 12.
+    tolerance
+        Enrich until the estimated relative error of state and adjoint, in the energy norm, is
+        below this at parameters not yet trained on. A warning says if it was not met.
+    snapshots
+        The local space of the eigenproblems: all "fine" functions, "harmonic" ones, harmonic ones
+        on an "oversampled" region, or responses to a "force".
+    petsc_options, petsc_options_prefix
+        For the coarse solves, as in `FullModel`.
+    checkpoint
+        A folder that keeps the basis, snapshots and outputs for a later run, on any number of ranks.
+    progress
+        Called when the modes are done, and after each round.
+    """
+
+    _description = "the multiscale model"
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        coarse: int | Sequence[int] = 8,
+        modes: int = 8,
+        *,
+        enrich: int | None = None,
+        tolerance: float | None = None,
+        snapshots: Snapshots = "fine",
+        petsc_options: Options | None = None,
+        petsc_options_prefix: str = "fx_l2rom_",
+        checkpoint: str | Path | None = None,
+        progress: Callable[[], None] | None = None,
+    ) -> None:
+        rounds = enrich if enrich is not None else 0 if tolerance is None else _MAX_ROUNDS
+        for name, value, least in (("modes", modes, 1), ("enrich", rounds, 0)):
+            if not isinstance(value, Integral) or value < least:
+                raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
+        if tolerance is not None and not tolerance > 0:
+            raise ValueError(f"tolerance must be positive, not {tolerance}")
+        if snapshots not in get_args(Snapshots):
+            raise ValueError(f"snapshots must be one of {get_args(Snapshots)}, not {snapshots!r}")
+        grid = Grid.over(problem.mesh, coarse)
+        operators = self._operators = assemble(problem)
+        self._gain = FactoredGain.of(operators, petsc_options_prefix)
+        fine = eliminate(operators, self._gain)
+        if fine.size == 0:
+            raise ValueError("the state has no unknowns to build a multiscale space from")
+
+        self._checkpoint = space = None
+        if checkpoint is not None:
+            settings = [grid.shape, int(modes), int(rounds), tolerance, snapshots]
+            self._checkpoint = Checkpoint.open(checkpoint, operators, {"multiscale": settings})
+            space = load_space(self._checkpoint, operators, fine)
+        if space is None:
+            space = build_space(
+                operators,
+                fine,
+                grid,
+                modes=modes,
+                snapshots=snapshots,
+                rounds=rounds,
+                tolerance=tolerance,
+                tick=progress or (lambda: None),
+            )
+            if self._checkpoint is not None:
+                save_space(self._checkpoint, operators, space)
+        self._space, self._system = space, space.system
+        self._solver = SaddleSolver(
+            self._system, "factor", petsc_options or {}, petsc_options_prefix
+        )
+        if tolerance is not None and space.estimate is not None and space.estimate > tolerance:
+            warnings.warn(
+                f"the tolerance {tolerance:g} was not met: the estimated error is "
+                f"{space.estimate:.2g} after {rounds} rounds of enrichment",
+                stacklevel=2,
+            )
+
+    @property
+    def basis(self) -> PETSc.Mat:
+        """The distributed sparse basis, with a row for each fine unknown and `dofs` columns."""
+        return self._space.basis
+
+    @property
+    def spectra(self) -> Array:
+        """The local eigenvalues, shape (neighbourhoods, modes); NaN where there are fewer."""
+        return self._space.spectra
+
+    @property
+    def estimated_error(self) -> float | None:
+        """The estimate that `tolerance` was compared with, or None without one."""
+        return self._space.estimate
+
+    @cached_property
+    def fine(self) -> FullModel:
+        """The model on the fine mesh, which shares this one's assembled terms."""
+        return FullModel._sharing(self)
+
+    def _prolong(self, coefficients: Array) -> Array:
+        return prolong(self.basis, coefficients)
+
+    def _restrict(self, functionals: Array) -> Array:
+        return restrict(self.basis, functionals)
+
+    @property
+    def _keys(self) -> Index:
+        return np.arange(self.dofs)

@@ -1,0 +1,42 @@
+"""The κ-harmonic partition of unity, and the weight that it gives the local eigenproblems.
+
+χ_i equals its hat on the grid's lines and solves −div(κ ∇χ_i) = 0 between them, so it is flat
+across a stiff inclusion. For elasticity, the operator is the sum over the components.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fx_l2rom.fem.algebra import Array
+from fx_l2rom.multiscale.cells import Cells, Region
+from fx_l2rom.multiscale.grid import hats
+from fx_l2rom.multiscale.local import extend
+
+
+def partition_of_unity(cells: Cells) -> Array:
+    """Return the χ_i at the rank's nodes, summed by colour; shape (nodes, 2^dimension)."""
+    chi = hats(cells.positions)
+    on_line = (cells.positions == np.rint(cells.positions)).any(axis=1)
+    for box in np.flatnonzero(np.diff(cells.starts)):
+        region = cells.region(np.arange(cells.starts[box], cells.starts[box + 1]))
+        matrix = region.assemble(_scalar(cells, region, anchor=0))
+        is_given = on_line[region.nodes] | (cells.rows[region.nodes] < 0).all(axis=1)
+        chi[region.nodes] = extend(matrix, chi[region.nodes], is_given)
+    return chi
+
+
+def spectral_weight(cells: Cells, region: Region, chi: Array, anchor: int) -> Array:
+    """Return the lumped mass matrix of κ Σ|∇χ_j|², at the region's entries."""
+    values = chi[cells.connectivity[region.cells]]
+    # Differences first: a stiff cell would otherwise drown its own energy in rounding.
+    values = values - values[:, :1]
+    energies = np.einsum("cij,cij->c", values, _scalar(cells, region, anchor) @ values)
+    count = region.connectivity.shape[1]
+    lumped = np.bincount(region.connectivity.ravel(), np.repeat(energies / count, count))
+    return np.repeat(np.maximum(lumped, 1e-14 * lumped.max()) / cells.components, cells.components)
+
+
+def _scalar(cells: Cells, region: Region, anchor: int) -> Array:
+    matrices, size = cells.matrices[region.cells, anchor], cells.components
+    return np.sum([matrices[:, c::size, c::size] for c in range(size)], axis=0)
