@@ -1,0 +1,26 @@
+"""The checks that all reductions of a full model share."""
+
+from __future__ import annotations
+
+from numbers import Integral
+
+from numpy.typing import ArrayLike
+
+from fx_l2rom.fem.algebra import Array
+from fx_l2rom.fem.model import Model
+
+NEW = 1e-10
+"""The share of a snapshot's norm below which a new direction is only the solver's error."""
+
+
+def training_points(model: Model, points: ArrayLike, rank: int | None = None) -> Array:
+    """Return `points` as an array (n, d), which is not empty and the same on all ranks."""
+    if not isinstance(model, Model):
+        raise TypeError(f"expected a FullModel or a MultiscaleModel, not {type(model).__name__}")
+    if rank is not None and (not isinstance(rank, Integral) or rank < 1):
+        raise ValueError(f"rank must be a positive integer, not {rank!r}")
+    batch, _ = model.parameters.batch(points)
+    model._require_same(batch)
+    if len(batch) == 0:
+        raise ValueError("there are no training points")
+    return batch

@@ -1,0 +1,187 @@
+"""The energy inner product X, and the constants that the error bounds need in it.
+
+X is the symmetric part of K at the centre of the parameter domain, so no constant depends on the
+contrast. If that is not positive definite the problem has no bounds, and a multiple of the mass
+matrix is added so that snapshots and residuals can still be measured.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from fx_l2rom.fem.algebra import (
+    AffineMatrix,
+    Array,
+    Shell,
+    apply,
+    diagonal,
+    symmetric_part,
+    weights,
+)
+from fx_l2rom.fem.dofs import noise
+from fx_l2rom.fem.inverse import MULTIGRID_CG, ConvergenceError, Inverse, positive_inverse
+from fx_l2rom.fem.model import Model
+from fx_l2rom.reduced.affine import Affine
+from fx_l2rom.reduced.certificate import coercivity_bound
+
+_TOLERANCE = 1e-2  # of an eigenvalue; its residual is added to it, so this only costs sharpness
+_MAX_ANCHORS = 16
+_SOUND_COERCIVITY = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Energy:
+    """X on the fine unknowns, and its inverse in the model's trial space."""
+
+    model: Model
+    matrix: PETSc.Mat
+    inverse: Inverse
+    is_coercive: bool
+
+    @classmethod
+    def of(cls, model: Model) -> Energy:
+        system, operators, centre = model._system, model._operators, model.parameters.centre
+        trace = system.comm.allreduce(
+            np.abs(diagonal(central := _symmetric(system.stiffness, centre))).sum()
+        )
+        typical = trace / max(
+            system.comm.allreduce(diagonal(system.mass).sum()), np.finfo(float).tiny
+        )
+        for shift in (0.0, *((typical or 1.0) * 10.0 ** np.arange(-4, 5))):
+            trial = central.copy()
+            trial.axpy(shift, system.mass)
+            inverse = _invert(model, trial)
+            # Rounding may leave a singular matrix with positive pivots.
+            if inverse and (shift or not system.size or _poincare(model, inverse) * typical < 1e15):
+                fine = trial if system.stiffness is operators.stiffness else None
+                if fine is None:
+                    fine = _symmetric(operators.stiffness, centre)
+                    fine.axpy(shift, operators.mass)
+                central.destroy()
+                return cls(model, fine, inverse, is_coercive=shift == 0)
+        raise ValueError("the state operator is so far from positive that it gives no norm")
+
+    def embedding(self, action: Callable[[Array], Array]) -> float:
+        """Return the c with vᵀ A v ≤ c² vᵀ X v, for the `action` of a positive matrix A."""
+        return float(np.sqrt(np.abs(_dominant(self.model, self.inverse, action)).sum()))
+
+    def spectra(self) -> Affine:
+        """Enclose the Rayleigh quotients of each term of K."""
+        stiffness = self.model._system.stiffness
+        return Affine(stiffness.thetas, np.array([self._enclose(term) for term in stiffness.terms]))
+
+    def anchors(self, spectra: Affine, points: Array) -> tuple[Array, Array]:
+        """Compute coercivity constants at those `points` where the bound is poor without them."""
+        thetas = spectra.coefficients(points)
+        anchors, values = weights(spectra.thetas, self.model.parameters.centre[None]), np.ones(1)
+        while len(values) < _MAX_ANCHORS:
+            bounds = coercivity_bound(thetas, spectra.terms, anchors, values)
+            if bounds[worst := bounds.round(6).argmin()] >= _SOUND_COERCIVITY:
+                break
+            inverse = _invert(self.model, _symmetric(self.model._system.stiffness, points[worst]))
+            if inverse is None:
+                break
+            value = 1 / sum(_dominant(self.model, inverse, partial(apply, self.inverse.matrix)))
+            inverse.destroy()
+            anchors, values = np.vstack([anchors, thetas[worst]]), np.append(values, value)
+            if value < 2 * bounds[worst]:
+                break
+        return anchors, values
+
+    def _enclose(self, term: PETSc.Mat) -> list[float]:
+        matrix, energy = symmetric_part(term), self.inverse.matrix
+        first, error = _dominant(self.model, self.inverse, partial(apply, matrix))
+        sign, size = (1.0 if first >= 0 else -1.0), abs(first) + error
+        matrix.scale(sign)
+        # Seen from beyond one end of the spectrum, the other end is the dominant one.
+        distance, error = _dominant(
+            self.model, self.inverse, lambda v: 2 * size * apply(energy, v) - apply(matrix, v)
+        )
+        lowest = 2 * size - distance - error
+        if -2 * error <= lowest < 0 and self.model._solver.method != "multigrid":
+            # Lanczos cannot tell 0 from slightly negative, which min-θ hangs on; inertia can.
+            for slack in (1e-11 * size, 1e-7 * size):
+                matrix.axpy(slack, energy)
+                if (inverse := positive_inverse(matrix, "fx_l2rom_energy_")) is not None:
+                    inverse.ksp.destroy()
+                    lowest = max(lowest, -2 * slack)
+                    break
+        matrix.destroy()
+        return sorted([sign * lowest, sign * size])
+
+
+def _symmetric(stiffness: AffineMatrix, point: Array) -> PETSc.Mat:
+    matrix = stiffness(point)
+    result = symmetric_part(matrix)
+    matrix.destroy()
+    return result
+
+
+def _invert(model: Model, matrix: PETSc.Mat) -> Inverse | None:
+    """Return the inverse of a positive definite matrix, or None."""
+    if model._solver.method != "multigrid":
+        return positive_inverse(matrix, "fx_l2rom_energy_")
+    try:
+        inverse = Inverse(matrix, MULTIGRID_CG, "fx_l2rom_energy_")
+        inverse(noise(model._keys))
+    except ConvergenceError:
+        return None
+    return inverse
+
+
+def _poincare(model: Model, inverse: Inverse) -> float:
+    """Estimate the largest vᵀ M v / vᵀ X v by two steps of inverse iteration."""
+    system = model._system
+    load = apply(system.mass, inverse(apply(system.mass, 1 + noise(model._keys))))
+    vector = inverse(load)
+    return abs(
+        system.comm.allreduce(vector @ apply(system.mass, vector))
+        / system.comm.allreduce(vector @ load)
+    )
+
+
+def _dominant(
+    model: Model, inverse: Inverse, action: Callable[[Array], Array]
+) -> tuple[float, float]:
+    """Return the eigenvalue of A v = λ X v that is largest in size, and a bound of its error."""
+    energy, comm = inverse.matrix, model._system.comm
+    if model.dofs == 0:
+        return 0.0, 0.0
+    # With this scaling the start has as much energy in soft regions as in stiff ones.
+    start = noise(model._keys) / np.sqrt(diagonal(energy))
+    image = action(start)
+    scale = np.sqrt(
+        abs(comm.allreduce(image @ inverse(image)) / comm.allreduce(start @ apply(energy, start)))
+    )
+    if scale == 0:
+        return 0.0, 0.0
+    operator = PETSc.Mat().createPython(
+        energy.getSizes(), Shell(lambda v: action(v) / scale), comm=comm
+    )
+    vector, solver = energy.createVecRight(), SLEPc.EPS().create(comm)
+    vector.array[:] = start
+    try:
+        solver.setOperators(operator, energy)
+        solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        # SLEPc resets its own solver when it ends, so ours is only called from it.
+        ksp = solver.getST().getKSP()
+        ksp.setType(PETSc.KSP.Type.PREONLY)
+        ksp.pc.setType(PETSc.PC.Type.PYTHON)
+        ksp.pc.setPythonContext(Shell(inverse))
+        solver.setDimensions(1, min(14, model.dofs))
+        solver.setTolerances(_TOLERANCE, 100)
+        solver.setInitialSpace(vector)
+        solver.solve()
+        if solver.getConverged() == 0:
+            raise ConvergenceError("SLEPc did not converge on a constant of the error bounds")
+        value = scale * solver.getEigenvalue(0).real
+        return value, abs(value) * (solver.getErrorEstimate(0) + 1e-9)
+    finally:
+        for made in (solver, vector, operator):
+            made.destroy()

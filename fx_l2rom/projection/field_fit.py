@@ -1,0 +1,104 @@
+"""The L2-optimal fit whose output is a whole field.
+
+The snapshots are compressed into an L²-orthonormal basis. The Euclidean norm of their coordinates is
+then the field's L² norm, and the fit never sees the mesh.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fx_l2rom.fem.algebra import Array
+from fx_l2rom.fem.model import Model
+from fx_l2rom.l2opt.optimize import l2_optimize
+from fx_l2rom.projection.arguments import training_points
+from fx_l2rom.projection.basis import Snapshots
+from fx_l2rom.projection.galerkin import field, with_outputs
+from fx_l2rom.reduced.field import Field
+from fx_l2rom.reduced.model import FIELD_NAMES, ReducedModel
+
+
+def fit_fields(
+    start: ReducedModel,
+    model: Model,
+    points: ArrayLike,
+    *,
+    fields: Sequence[str] = ("state", "control"),
+    progress: Callable[[], None] | None = None,
+) -> ReducedModel:
+    """Fit whole fields in their relative L² error, each by a system of its own. Collective.
+
+    Parameters
+    ----------
+    start
+        A model from `greedy` or `pod`, on the same mesh as `model`. It sets the order.
+    model
+        The full model that gives the snapshots.
+    points
+        The parameters of the snapshots, shape (n, d).
+    fields
+        Any of "state", "control" and "adjoint".
+    progress
+        Called after each snapshot.
+
+    Returns
+    -------
+    ReducedModel
+        `start`, with these fields replaced. Its outputs, cost and bounds are as they were.
+    """
+    train = training_points(model, points)
+    operators = model._operators
+    names = [fields] if isinstance(fields, str) else list(fields)
+    for name in names:
+        if name not in FIELD_NAMES:
+            raise ValueError(f"the fields are called {FIELD_NAMES}, not {name!r}")
+        dofs = operators.controls if name == "control" else operators.states
+        if (
+            name not in start.fields
+            or getattr(start.fields[name].space, "space", None) != dofs.space
+        ):
+            raise ValueError(f"the starting model carries no {name} on this model's mesh")
+    if start.parameters != model.parameters:
+        raise ValueError("the starting model and the full model have different parameters")
+
+    stores = {
+        name: Snapshots(operators.control_mass if name == "control" else operators.mass)
+        for name in names
+    }
+    for point in train:
+        unknowns = dict(zip(("control", "state", "adjoint"), model._unknowns(point), strict=True))
+        for name, store in stores.items():
+            store.add(unknowns[name])
+        if progress is not None:
+            progress()
+    fitted = {name: _fit(start, model, name, store, train) for name, store in stores.items()}
+    return replace(start, fields={**start.fields, **fitted})
+
+
+def _fit(start: ReducedModel, model: Model, name: str, store: Snapshots, points: Array) -> Field:
+    operators, old = model._operators, start.fields[name]
+    if len(store.basis) == 0 or old.system.order == 0:
+        return old
+    squares = (store.coordinates**2).sum(axis=0)
+    weights = 1 / np.maximum(squares, 1e-6 * squares.max())
+    # A system of order n spans n directions; twice as many modes leave it room to choose.
+    modes = store.modes(weights, floor=1e-12)[0][:, : 2 * old.system.order]
+    basis = store.basis.vectors @ modes
+    free = (operators.controls if name == "control" else operators.states).free
+    system = with_outputs(
+        old.system, store.basis.inner(basis, old.basis[free]) @ old.system.c.terms[0]
+    )
+    labels = tuple(f"{name} mode {k}" for k in range(modes.shape[1]))
+    values = store.coordinates.T @ modes
+    best = l2_optimize(
+        ReducedModel(start.parameters, system, labels),
+        points,
+        values,
+        weights=weights,
+        scale_outputs=False,
+    )
+    return field(operators, name, best.system, basis)

@@ -1,0 +1,144 @@
+"""The weak greedy algorithm: one full solve a step, where the error bound is worst."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fx_l2rom.fem.algebra import Array
+from fx_l2rom.fem.model import Model
+from fx_l2rom.projection.arguments import NEW, training_points
+from fx_l2rom.projection.basis import Basis
+from fx_l2rom.projection.energy import Energy
+from fx_l2rom.projection.estimator import Estimator
+from fx_l2rom.projection.galerkin import export, fields, project
+from fx_l2rom.reduced.certificate import Certificate
+from fx_l2rom.reduced.field import Field
+from fx_l2rom.reduced.model import ReducedModel
+from fx_l2rom.reduced.projection import Projection
+from fx_l2rom.reduced.system import System
+
+_MAX_RANK = 100
+
+
+def greedy(
+    model: Model,
+    points: ArrayLike,
+    rank: int | None = None,
+    *,
+    tolerance: float | None = None,
+    progress: Callable[[], None] | None = None,
+) -> ReducedModel:
+    """Project `model` onto snapshots that are picked one at a time. Collective.
+
+    Parameters
+    ----------
+    model
+        A `FullModel` or a `MultiscaleModel`.
+    points
+        The parameters to choose among, shape (n, d).
+    rank
+        The number r of snapshots: r controls, and 2r vectors shared by state and adjoint. With a
+        `tolerance` it is the most that are taken, by default 100.
+    tolerance
+        Stop when the bounds of the control's and the state's relative L² errors are below this at
+        all `points`. A field under a thousandth of its largest norm is measured against that.
+    progress
+        Called after each snapshot.
+
+    Returns
+    -------
+    ReducedModel
+        Its ``projection.reason`` says why the search stopped, and so does a warning if that was
+        short of the goal.
+    """
+    train = training_points(model, points, rank)
+    if rank is None and tolerance is None:
+        raise ValueError("give greedy a rank, a tolerance or both")
+    if tolerance is not None and not tolerance > 0:
+        raise ValueError(f"tolerance must be positive, not {tolerance}")
+    operators, energy = model._operators, Energy.of(model)
+    if tolerance is not None and not energy.is_coercive:
+        raise ValueError(
+            "a tolerance needs error bounds, and so a coercive state operator; give a rank"
+        )
+    estimator = Estimator(energy, train)
+    controls, states = Basis(operators.control_mass), Basis(energy.matrix)
+    is_taken = np.zeros(len(train), dtype=bool)
+    chosen: list[int] = []
+    history: list[float] = []
+    while True:
+        system = project(operators, controls.vectors, states.vectors)
+        certificate = estimator.certificate(controls.vectors, states.vectors)
+        carried = fields(operators, system, controls.vectors, states.vectors)
+        bounds, ranking = operators.comm.bcast(_estimates(system, certificate, carried, train))
+        if chosen:
+            history.append(float((bounds if energy.is_coercive else ranking).max()))
+        is_done = (
+            len(chosen) == rank if tolerance is None else bool(chosen) and history[-1] <= tolerance
+        )
+        if is_done:
+            reason = "the rank was reached" if tolerance is None else "the tolerance was met"
+        elif not chosen and not ranking.any():
+            reason = "the data are zero at every training point"
+        elif len(chosen) == (rank or _MAX_RANK):
+            reason = (
+                f"the tolerance was not met, as the bound is {history[-1]:.2g} at the largest rank"
+            )
+        elif is_taken.all():
+            reason = "every distinct training point is a snapshot already"
+        else:
+            # The first of those that tie, so that rounding does not choose among symmetric points.
+            ranking = np.where(is_taken, -1.0, ranking)
+            best = int(np.argmax(ranking >= (1 - 1e-6) * ranking.max()))
+            control, state, adjoint = model._unknowns(train[best])
+            controls.extend(control[:, None], NEW)
+            states.extend(np.column_stack([state, adjoint]), NEW)
+            if (len(controls), len(states)) != system.blocks:
+                estimator.note_rounding(train[best], state, adjoint)
+                is_taken |= (train == train[best]).all(axis=1)
+                chosen.append(best)
+                if progress is not None:
+                    progress()
+                continue
+            reason = "the next snapshot lies in the span of the earlier ones"
+        break
+    if not is_done:
+        warnings.warn(f"greedy stopped at rank {len(chosen)}: {reason}", stacklevel=2)
+    proof = certificate if energy.is_coercive else None
+    projection = Projection(
+        system, operators.cost_offset, proof, train[chosen], np.array(history), reason, "greedy"
+    )
+    return export(operators, projection, controls.vectors, states.vectors)
+
+
+def _estimates(
+    system: System, certificate: Certificate, carried: dict[str, Field], points: Array
+) -> tuple[Array, Array]:
+    """Return the relative bounds, and what ranks the points: the residuals, if a bound is missing."""
+    reduced = system.states(points)
+    bound = certificate.bounds(points, reduced)
+    relative = np.maximum(
+        bound.control / _sizes(carried["control"], points),
+        bound.state / _sizes(carried["state"], points),
+    )
+    if np.isfinite(relative).all():
+        return relative, relative
+    _, of_adjoint, of_state = certificate.residual_norms(points, reduced)
+    _, state, adjoint = np.split(reduced, np.cumsum(system.blocks or ()), axis=1)
+    return relative, np.maximum(
+        of_state / _floored(np.linalg.norm(state, axis=1)),
+        of_adjoint / _floored(np.linalg.norm(adjoint, axis=1)),
+    )
+
+
+def _sizes(field: Field, points: Array) -> Array:
+    coordinates = field.system.outputs(points)
+    return _floored(np.sqrt(np.abs((coordinates @ field.gram * coordinates).sum(axis=1))))
+
+
+def _floored(norms: Array) -> Array:
+    return np.maximum(norms, 1e-3 * norms.max() or 1.0)
