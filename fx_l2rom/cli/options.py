@@ -1,0 +1,87 @@
+"""The options that `run` and `solve` share. Declaring them needs no FEniCS."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import re
+from collections.abc import Callable
+
+BUILT_IN = ("diffusion", "advection-diffusion")
+FINE = 128
+ENRICH = 2
+
+
+def add_problem_options(parser: argparse.ArgumentParser) -> None:
+    """Declare the problem, its coefficient and its discretisation."""
+    parser.add_argument(
+        "problem",
+        metavar="PROBLEM",
+        help=f"{' or '.join(BUILT_IN)}, or a .py file that defines problem(comm)",
+    )
+    add = parser.add_argument_group("coefficient").add_argument
+    add("--kappa", metavar="FILE", help="an array in text, .npy, .npz, .mat or Eclipse form")
+    add(
+        "--shape", type=_shape, metavar="NY,NX", help="its shape, or NZ,NY,NX, if the file lacks it"
+    )
+    add("--key", metavar="NAME", help="its variable or keyword, if the file holds several")
+    add("--layer", type=at_least(0), metavar="K", help="its layer, from 0, if it is 3D")
+    add = parser.add_argument_group("discretisation").add_argument
+    add("--fine", type=at_least(1), metavar="N", help=f"fine cells a side (default: {FINE})")
+    add(
+        "--coarse",
+        type=at_least(0),
+        default=8,
+        metavar="N",
+        help="coarse cells a side; 0 is plain FEM (default: 8)",
+    )
+    add(
+        "--modes",
+        type=at_least(1),
+        default=8,
+        metavar="L",
+        help="local modes for each coarse node (default: 8)",
+    )
+    add(
+        "--enrich",
+        type=at_least(0),
+        metavar="ROUNDS",
+        help=f"rounds of residual-driven enrichment (default: {ENRICH})",
+    )
+    add(
+        "--snapshots",
+        choices=("fine", "harmonic", "oversampled", "force"),
+        default="fine",
+        help="the space of the local modes (default: fine)",
+    )
+
+
+def rounds(args: argparse.Namespace) -> int:
+    """Return the rounds of enrichment that the options ask for."""
+    if args.coarse == 0 and args.enrich:
+        raise ValueError("--enrich needs a multiscale model, but --coarse 0 asks for plain FEM")
+    return 0 if args.coarse == 0 else ENRICH if args.enrich is None else args.enrich
+
+
+def at_least(least: int, most: int = 10**6) -> Callable[[str], int]:
+    """Return an argument type for whole numbers in a range."""
+
+    def integer(text: str) -> int:
+        if not least <= (value := int(text)) <= most:
+            raise argparse.ArgumentTypeError(f"must lie between {least} and {most}, not {value}")
+        return value
+
+    return integer
+
+
+def positive(text: str) -> float:
+    """The argument type of a positive, finite number."""
+    if not 0 < (value := float(text)) < math.inf:
+        raise argparse.ArgumentTypeError(f"must be a positive number, not {text}")
+    return value
+
+
+def _shape(text: str) -> tuple[int, ...]:
+    if not re.fullmatch(r"\d{1,12}([,x]\d{1,12}){1,2}", text := text.replace(" ", "").lower()):
+        raise argparse.ArgumentTypeError(f"expected NY,NX or NZ,NY,NX, not {text!r}")
+    return tuple(map(int, re.split("[,x]", text)))

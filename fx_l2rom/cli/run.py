@@ -1,0 +1,109 @@
+"""`fx-l2rom run`: from a problem to a saved model and its report."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import time
+import warnings
+from pathlib import Path
+
+from fx_l2rom.cli import console, options
+from fx_l2rom.cli.folder import Folder
+from fx_l2rom.reduced.atomic import atomic_write
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments."""
+    parser.epilog = "A run that was killed resumes when the same command is given again."
+    options.add_problem_options(parser)
+    add = parser.add_argument_group("reduction").add_argument
+    add(
+        "--rank",
+        type=options.at_least(1),
+        metavar="R",
+        help="greedy's snapshots (default: 3 for each parameter, at most 20)",
+    )
+    add(
+        "--tolerance",
+        type=options.positive,
+        metavar="TOL",
+        help="choose the rank by the relative error bound of state and control",
+    )
+    add(
+        "--samples",
+        type=options.at_least(2),
+        metavar="N",
+        help="training points (default: 100, or 64 for each parameter up to 512)",
+    )
+    add(
+        "--method",
+        choices=("gauss-newton", "bfgs"),
+        default="gauss-newton",
+        help="the fit's optimiser (default: gauss-newton)",
+    )
+    add(
+        "--structure",
+        choices=("free", "saddle"),
+        default="free",
+        help="the fitted matrices' structure (default: free)",
+    )
+    add(
+        "--correct",
+        type=options.at_least(0),
+        nargs="?",
+        const=12,
+        default=0,
+        metavar="N",
+        help="refit to N fine-mesh outputs, which removes the multiscale bias (N: 12)",
+    )
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "--out",
+        required=True,
+        type=Path,
+        metavar="DIR",
+        help="the folder for model.npz, report.json, report.html and figures",
+    )
+    add("--fields", action="store_true", help="save state, control and adjoint in the model")
+    add("--no-report", action="store_true", help="skip report.html and the figures")
+    add("--force", action="store_true", help="replace an existing result")
+
+
+def execute(args: argparse.Namespace) -> None:
+    """Run the job, and move its files into the folder once all of them are written."""
+    from mpi4py import MPI
+
+    from fx_l2rom.cli import results
+    from fx_l2rom.cli.job import run_job
+    from fx_l2rom.fem.parallel import on_root
+
+    comm, folder, start = MPI.COMM_WORLD, Folder(args.out), time.perf_counter()
+    if args.correct and args.coarse == 0:
+        raise ValueError("--correct needs a multiscale model, but --coarse 0 asks for plain FEM")
+    on_root(comm, lambda: folder.prepare(force=args.force))
+    job = run_job(args, comm, folder.checkpoint)
+    report = results.summary(args, job, comm)
+    if args.fields:
+        job.final.save(folder.staging / "model.npz", fields=True)
+    else:
+        on_root(comm, lambda: job.final.save(folder.staging / "model.npz"))
+    report["figures"] = []
+    if not args.no_report:
+        from fx_l2rom.cli.findings import write_report
+
+        drawing = time.perf_counter()
+        report["figures"] = write_report(job, report, folder.staging)
+        report["timings"]["report"] = time.perf_counter() - drawing
+    report["timings"]["total"] = time.perf_counter() - start
+
+    def finish() -> None:
+        with atomic_write(folder.staging / "report.json") as stream:
+            stream.write(json.dumps(report, indent=2).encode())
+        folder.publish(force=args.force)
+
+    on_root(comm, finish)
+    console.result(results.table(report))
+    console.result(f"Wrote {args.out} in {report['timings']['total']:.1f} s.")
+    if advice := results.advice(report):
+        warnings.warn(advice, stacklevel=1)

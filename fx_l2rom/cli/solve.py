@@ -1,0 +1,54 @@
+"""`fx-l2rom solve`: one full-order solve."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import warnings
+
+from fx_l2rom.cli import console, options
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments."""
+    parser.epilog = (
+        "Prints y, the outputs, the cost, the L2 norms of state and control, and dofs as JSON."
+    )
+    parser.add_argument(
+        "--mu",
+        required=True,
+        type=_numbers,
+        metavar="X[,Y...]",
+        help="the parameters; write --mu=-1,2 if the first is negative",
+    )
+    options.add_problem_options(parser)
+
+
+def execute(args: argparse.Namespace) -> None:
+    """Solve, and print the result."""
+    from mpi4py import MPI
+
+    from fx_l2rom.cli.problems import build_model, build_problem
+    from fx_l2rom.fem.summary import summarise
+
+    problem = build_problem(args, MPI.COMM_WORLD)
+    parameters = problem.parameters
+    if len(args.mu) != len(parameters):
+        names = ", ".join(parameters.names)
+        raise ValueError(f"--mu has {len(args.mu)} values, but the parameters are {names}")
+    (point,), _ = parameters.batch([args.mu])
+    for name, value, (low, high) in zip(parameters.names, point, parameters.bounds, strict=True):
+        if not low <= value <= high:
+            warnings.warn(
+                f"{name} = {value:g} lies outside its range [{low:g}, {high:g}]", stacklevel=1
+            )
+    console.result(json.dumps(summarise(build_model(args, problem), point), indent=2))
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected numbers separated by commas, not {text!r}"
+        ) from None
