@@ -40,6 +40,8 @@ def execute(args: argparse.Namespace) -> None:
     if repeated := [name for name in names if names.count(name) > 1]:
         raise ValueError(f"the column {repeated[0]!r} is named twice; each can have only one use")
     data = table.columns(names)
+    if not len(data):
+        raise ValueError(f"{table.path} has a header but no samples")
     with console.progress("fit") as tick:
         model = fit(
             data[:, : len(args.inputs)],
@@ -75,6 +77,10 @@ def _other_columns(table: Table, taken: list[str]) -> list[str]:
     others = [name for name in table.names if name not in used]
     if not others:
         raise ValueError(f"{table.path} has no column left to fit beside {', '.join(taken)}")
+    try:
+        table.columns(others)
+    except ValueError as error:
+        raise ValueError(f"{error}. To fit only some columns, name them with --outputs") from error
     return others
 
 

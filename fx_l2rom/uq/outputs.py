@@ -60,9 +60,9 @@ class OutputSample:
         thresholds = np.asarray(threshold, dtype=np.float64)
         if thresholds.shape not in ((), (len(self.names),)) or np.isnan(thresholds).any():
             raise ValueError(
-                f"threshold must be a number, or one for each of {self.names}, not {threshold}"
+                f"threshold must be a number, or one for each of {self.names}, not {thresholds}"
             )
-        share = _mean(1.0 * (self.values > thresholds))
+        share = _mean((self.values > thresholds).astype(np.float64))
         return Estimate(share.value, np.maximum(share.error, 1 / len(self.values)))
 
     def cvar(self, level: float) -> Estimate:

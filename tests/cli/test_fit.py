@@ -48,3 +48,12 @@ def test_mistakes_are_found_before_the_work(capsys, monkeypatch, options, cause)
     monkeypatch.setattr("fx_l2rom.cli.fit.fit", lambda *_, **__: pytest.fail("the fit started"))
     assert main([*FIT, *options]) == 1
     assert cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("table", "cause"), [("p,w,y\n", "no samples"), ("p,w,y,note\n1,1,1,good\n", "--outputs")]
+)
+def test_a_table_that_cannot_be_fitted_says_why(capsys, table, cause):
+    Path("samples.csv").write_text(table)
+    assert main(FIT) == 1
+    assert cause in capsys.readouterr().err
