@@ -40,12 +40,7 @@ class Table:
     def columns(self, names: Sequence[str]) -> NDArray[np.float64]:
         """The named columns, of shape (rows, len(names)), found in any order and letter case."""
         with reading(self.path):
-            found = [self._find(name) for name in names]
-            for name, column in zip(names, found, strict=True):
-                if (other := names[found.index(column)]) != name:
-                    raise ValueError(
-                        f"line {self.header_line}: {other!r} and {name!r} need a column each"
-                    )
+            found = self._find(names)
             rows, width = len(self.lines), len(self.header)
             values = parse_numbers(
                 [cell.strip() for column in found for cell in self.cells[column::width]],
@@ -54,19 +49,26 @@ class Table:
             )
         return np.ascontiguousarray(values.reshape(len(names), rows).T)
 
-    def _find(self, name: str) -> int:
-        if not self.names:
-            return 0
-        found = [i for i, own in enumerate(self.header) if own == name]
-        found = found or [i for i, own in enumerate(self.header) if _folded(own) == _folded(name)]
-        if len(found) == 1:
-            return found[0]
-        cause = f"{len(found)} columns are" if found else "no column is"
-        raise ValueError(
-            f"line {self.header_line}: {cause} named {name!r}; "
-            f"the header, which is the last line above the numbers, has "
-            f"{', '.join(map(quoted, self.names[:30]))}"
-        )
+    def _find(self, names: Sequence[str]) -> list[int]:
+        alike: dict[str, list[int]] = {}
+        for column, name in enumerate(self.header):
+            alike.setdefault(_folded(name), []).append(column)
+        place = f"line {self.header_line}"
+        taken: dict[int, str] = {}
+        columns = []
+        for name in names:
+            found = alike.get(_folded(name), []) if self.header != ("",) else [0]
+            found = [column for column in found if self.header[column] == name] or found
+            if len(found) != 1:
+                cause = f"{len(found)} columns are" if found else "no column is"
+                raise ValueError(
+                    f"{place}: {cause} named {name!r}; the header, which is the last line above "
+                    f"the numbers, has {', '.join(map(quoted, self.names[:30]))}"
+                )
+            if (other := taken.setdefault(found[0], name)) != name:
+                raise ValueError(f"{place}: {other!r} and {name!r} need a column each")
+            columns += found
+        return columns
 
 
 def _folded(name: str) -> str:
@@ -113,7 +115,11 @@ def _records(
 
 
 def _split(line: tuple[int, str], delimiter: str) -> list[str]:
-    return [cell.strip() for _, row in _records([line], delimiter, strict=False) for cell in row]
+    try:
+        return [cell.strip() for cell in next(_records([line], delimiter, strict=False))[1]]
+    except ValueError:
+        # Under the wrong delimiter a wide row is one cell, longer than the csv module allows.
+        return [line[1]]
 
 
 def _fits(row: list[str], header: list[str]) -> bool:

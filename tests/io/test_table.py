@@ -55,6 +55,13 @@ def test_a_single_column(read, content):
     assert read(content).columns(["mu"]).tolist() == [[0.5], [2]]
 
 
+def test_a_table_of_ten_thousand_columns(read):
+    names, values = [f"y{i}" for i in range(10_000)], np.random.default_rng(0).random((2, 10_000))
+    stream = io.StringIO()
+    write_table(stream, names, values)
+    assert np.array_equal(read(stream.getvalue()).columns(names), values)
+
+
 def test_a_header_alone_is_an_empty_batch(read):
     assert read("mu,y\n").columns(["y", "mu"]).shape == (0, 2)
 
