@@ -133,8 +133,9 @@ def _terms(
 
 
 def _nodal(expression: Any, space: fem.FunctionSpace) -> Array:
-    function = fem.Function(space)
-    points = space.element.interpolation_points
-    function.interpolate(fem.Expression(expression, points, comm=space.mesh.comm))
+    # An expression of numbers alone has no mesh, which interpolation insists on.
+    function, one = fem.Function(space), fem.Function(fem.functionspace(space.mesh, ("DG", 0)))
+    one.x.array[:] = 1.0
+    function.interpolate(fem.Expression(one * expression, space.element.interpolation_points))
     function.x.scatter_forward()
     return function.x.array

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fx_l2rom.fem.algebra import Array
-from fx_l2rom.fem.parallel import on_root
+from fx_l2rom.fem.parallel import exchange, on_root
 from fx_l2rom.reduced.field import StoredSpace
 
 Index = NDArray[np.int64]
@@ -50,11 +50,27 @@ class Dofs:
         return PETSc.IS().createGeneral(self.indices.astype(PETSc.IntType), comm=self.comm)
 
     @cached_property
+    def cell_keys(self) -> Index:
+        """A number for each owned cell: its place when all cells are sorted by their midpoints."""
+        mesh, comm = self.space.mesh, self.comm
+        low, high = bounding_box(mesh)
+        owned = mesh.topology.index_map(mesh.topology.dim).size_local
+        midpoints = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned], : len(low)].mean(axis=1)
+        # The odd offset keeps round coordinates away from the steps, where rounding would show.
+        steps = ((midpoints - low) / (high - low).max() * 2**32 + 0.382).astype(np.int64)
+        senders, cells = np.full(owned, comm.rank), np.arange(owned)
+        slabs = (steps[:, 0] * comm.size) // (2**32 + 1)
+        steps, senders, cells = exchange(comm, slabs, cells, [steps, senders, cells])
+        places = np.argsort(np.lexsort(steps.T[::-1])) + (comm.exscan(len(steps)) or 0)
+        places, cells = exchange(comm, senders, np.arange(len(cells)), [places, cells])
+        return places[np.argsort(cells)]
+
+    @cached_property
     def node_keys(self) -> Index:
-        """A number for each local node, from the input number of a cell that holds it."""
-        nodes = self.space.dofmap.list
-        cells = self.space.mesh.topology.original_cell_index[: len(nodes)]
-        slots = cells[:, None] * nodes.shape[1] + np.arange(nodes.shape[1])
+        """A number for each local node, from the key of a cell that holds it."""
+        slots = np.full(self.space.dofmap.list.shape, -1)
+        count = slots.shape[1]
+        slots[: len(self.cell_keys)] = self.cell_keys[:, None] * count + np.arange(count)
         return largest_at_nodes(self.space, slots).astype(np.int64)
 
     @cached_property

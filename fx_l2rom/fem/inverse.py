@@ -5,18 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
-from fx_l2rom.fem.algebra import Array, through
+from fx_l2rom.fem.algebra import Array, Shell, through
 
 Options = Mapping[str, Any]
 
-LU: Options = {
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 60,  # room for the pivots that an indefinite matrix delays
-}
+LU: Options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 CHOLESKY: Options = {**LU, "pc_type": "cholesky"}
 MULTIGRID_CYCLE: Options = {
     "ksp_type": "preonly",
@@ -30,56 +26,45 @@ MULTIGRID_CG: Options = {**MULTIGRID_CYCLE, **_CG, "ksp_rtol": 1e-12}
 JACOBI_CG: Options = {**_CG, "pc_type": "jacobi"}
 DIAGONAL: Options = {"ksp_type": "preonly", "pc_type": "jacobi"}
 
+_WORKSPACES = (200, 1000, 10_000)  # percent above MUMPS's own estimate
+_REASONS = {
+    code: name
+    for name, code in vars(PETSc.KSP.ConvergedReason).items()
+    if name.startswith("DIVERGED")
+}
+
 
 class ConvergenceError(RuntimeError):
     """A solver did not reach its tolerance."""
 
 
 class Inverse:
-    """Applies the inverse of `matrix`, which may change its values between calls of `update`.
+    """Applies the inverse of `matrix`, whose values may change if `update` is called next.
 
     PETSc's global options under `prefix` take precedence over `options`.
     """
 
     def __init__(
-        self, matrix: PETSc.Mat, options: Options, prefix: str, context: Any = None
+        self, matrix: PETSc.Mat, options: Options, prefix: str, preconditioner: Shell | None = None
     ) -> None:
-        self.matrix = matrix
-        self.ksp = PETSc.KSP().create(matrix.comm)
-        self.ksp.setOptionsPrefix(prefix)
-        self.ksp.setOperators(matrix)
-        if context is not None:
-            self.ksp.pc.setType(PETSc.PC.Type.PYTHON)
-            self.ksp.pc.setPythonContext(context)
-        self._options, self._database = options, PETSc.Options(prefix)
+        self.matrix, self.ksp = matrix, PETSc.KSP()
+        self._options, self._prefix, self._preconditioner = options, prefix, preconditioner
         self._is_empty = matrix.getSize()[0] == 0
-        self._is_configured = False
         self.update()
 
     def update(self) -> None:
         """Factor the current values. The symbolic analysis is kept."""
-        if self._is_empty:
-            return
-        # Factorisations and multigrid read their options during the set-up, not before.
-        ours = [key for key in self._options if key not in self._database]
-        for key in ours:
-            self._database[key] = self._options[key]
-        try:
-            if not self._is_configured:
-                self.ksp.setFromOptions()
-                self._is_configured = True
-            self.ksp.setUp()
-        except PETSc.Error as error:
-            raise ConvergenceError(
-                f"PETSc could not set up the solver {self._name}: {error}"
-            ) from None
-        finally:
-            for key in ours:
-                del self._database[key]
-        if self.matrix.comm.tompi4py().allreduce(abs(self.ksp.pc.getFailedReason())):
-            raise ConvergenceError(
-                f"the solver {self._name} met a singular matrix, or ran out of memory"
-            )
+        failure = self._set_up()
+        # The pivots that an indefinite matrix delays can outgrow MUMPS's estimate many times.
+        for workspace in _WORKSPACES:
+            if failure == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+                self.ksp.destroy()
+                self._options = {**self._options, "mat_mumps_icntl_14": workspace}
+                failure = self._set_up()
+        if failure:
+            is_full = failure == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
+            cause = "ran out of memory" if is_full else "met a singular matrix"
+            raise ConvergenceError(f"the solver {self._name} {cause}")
 
     def __call__(self, values: Array, *, transpose: bool = False) -> Array:
         """Solve for a vector (n,) or columns (n, k)."""
@@ -89,32 +74,45 @@ class Inverse:
         def solve(right: PETSc.Vec, result: PETSc.Vec) -> None:
             (self.ksp.solveTranspose if transpose else self.ksp.solve)(right, result)
             if (reason := self.ksp.getConvergedReason()) < 0:
-                names = {
-                    code: name
-                    for name, code in vars(PETSc.KSP.ConvergedReason).items()
-                    if name.startswith("DIVERGED")
-                }
                 raise ConvergenceError(
-                    f"the solver {self._name} did not converge: {names.get(reason, reason)} "
+                    f"the solver {self._name} did not converge: {_REASONS.get(reason, reason)} "
                     f"after {self.ksp.getIterationNumber()} iterations"
                 )
 
-        size, comm = self.matrix.getSizes()[0], self.matrix.comm
-        right = (
-            PETSc.Vec().createMPI(size, comm=comm)
-            if comm.size > 1
-            else PETSc.Vec().createSeq(size[0], comm=comm)
-        )
-        return through(solve, right, right.duplicate(), values)
+        return through(solve, *self.matrix.createVecs(), values)
 
     def destroy(self) -> None:
         """Free the solver and its matrix."""
         self.ksp.destroy()
         self.matrix.destroy()
 
+    def _set_up(self) -> int:
+        """Return why the preconditioner failed on any rank, or 0."""
+        # Factorisations and multigrid read their options during the set-up, not before.
+        database = PETSc.Options(self._prefix)
+        ours = [key for key in self._options if key not in database]
+        for key in ours:
+            database[key] = self._options[key]
+        try:
+            if not self.ksp:
+                self.ksp.create(self.matrix.comm).setOptionsPrefix(self._prefix)
+                self.ksp.setOperators(self.matrix)
+                if self._preconditioner is not None:
+                    self.ksp.pc.setType(PETSc.PC.Type.PYTHON)
+                    self.ksp.pc.setPythonContext(self._preconditioner)
+                self.ksp.setFromOptions()
+            if not self._is_empty:
+                self.ksp.setUp()
+        except PETSc.Error as error:
+            raise ConvergenceError(f"PETSc could not set up {self._name}: {error}") from None
+        finally:
+            for key in ours:
+                del database[key]
+        return self.matrix.comm.tompi4py().allreduce(abs(self.ksp.pc.getFailedReason()), MPI.MAX)
+
     @property
     def _name(self) -> str:
-        return f"{self.ksp.getOptionsPrefix()!r} ({self.ksp.getType()}, {self.ksp.pc.getType()})"
+        return f"{self._prefix!r} ({self.ksp.getType()}, {self.ksp.pc.getType()})"
 
 
 def positive_inverse(matrix: PETSc.Mat, prefix: str) -> Inverse | None:

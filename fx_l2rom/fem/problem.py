@@ -12,6 +12,9 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from fx_l2rom.fem.boundary import Dirichlet
 from fx_l2rom.fem.measures import check_tags, union
@@ -102,6 +105,7 @@ class ControlProblem:
 
     def _forms(self) -> dict[str, ufl.Form]:
         forms = {"state": self.state, "control": self.control}
+        forms["penalty"] = union(self.control)(1.0)
         forms["observation"] = union(1.0 * self.observation(domain=self.mesh))(1.0)
         if self.source is not None:
             forms["source"] = self.source
@@ -130,6 +134,10 @@ def _arguments(name: str, form: Any, count: int) -> tuple[ufl.Argument, ...]:
         raise TypeError(f"{name} must be a {kind} UFL form, not {type(form).__name__}")
     if any(len(ufl.Form([i]).arguments()) != count for i in form.integrals()) or form.empty():
         raise ValueError(f"{name} must be a {kind} form in every term, and not zero")
+    try:
+        check_form_arity(remove_complex_nodes(expand_derivatives(form)), form.arguments())
+    except ArityMismatch as error:
+        raise ValueError(f"{name} is not linear in its arguments: {error}") from None
     return form.arguments()
 
 

@@ -110,8 +110,7 @@ def distribute(
     at_nodes = exchange(comm, to, needed, at_nodes)
     keys, once = np.unique(at_nodes[0], return_index=True)
 
-    labels = space.mesh.topology.original_cell_index
-    at_cells = [numbers, labels, states.node_keys[nodes], midpoints, matrices]
+    at_cells = [numbers, states.cell_keys, states.node_keys[nodes], midpoints, matrices]
     numbers, labels, corners, midpoints, matrices = exchange(comm, ranks, sent, at_cells)
     order = np.lexsort((labels, numbers))
     return Cells(

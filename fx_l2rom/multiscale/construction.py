@@ -85,7 +85,10 @@ def build_space(
         estimate = None if tolerance is None else float(errors.max())
         if done == rounds or (tolerance is not None and errors.max() <= tolerance):
             break
-        neighbourhoods = enriched(comm, neighbourhoods, candidates, modes + 2 * (done + 1))
+        # Two functions a node. The first round gives up to half of its share to those that further
+        # anchors or Dirichlet data added, so the size stays near nodes × (modes + 2 rounds).
+        surplus = np.clip(system.size - modes * len(spectra), 0, len(spectra)) if done == 0 else 0
+        neighbourhoods = enriched(comm, neighbourhoods, candidates, 2 * len(spectra) - int(surplus))
         basis.destroy()
     return Space(basis, system, padded, estimate)
 

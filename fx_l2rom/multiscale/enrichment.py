@@ -106,19 +106,15 @@ def enriched(
     comm: MPI.Comm,
     neighbourhoods: Sequence[Neighbourhood],
     candidates: Sequence[Candidates],
-    average: int,
+    budget: int,
 ) -> list[Neighbourhood]:
-    """Add the candidates of largest energy, up to `average` functions a neighbourhood in all.
-
-    A space that is near that size already still gains one a neighbourhood.
-    """
+    """Add at most `budget` candidates, those of the largest energy on any rank."""
     local = np.concatenate([[], *(c.energies for c in candidates)])
     energies = np.sort(np.concatenate([[0.0], *comm.allgather(local)]))[::-1]
-    count = comm.allreduce(len(neighbourhoods))
-    size = comm.allreduce(sum(n.functions.shape[1] for n in neighbourhoods))
-    budget = min(max(average * count - size, count), len(energies) - 1)
     # Equal energies, as symmetry gives, stay on one side of the cut whatever the rounding.
-    cut = max(1.0001 * energies[budget], _NEGLIGIBLE * energies[0], _ROUNDING)
+    cut = max(
+        1.0001 * energies[min(budget, len(energies) - 1)], _NEGLIGIBLE * energies[0], _ROUNDING
+    )
     pairs = zip(neighbourhoods, candidates, strict=True)
     return [n.extended(c.functions[:, c.energies > cut]) for n, c in pairs]
 

@@ -1,0 +1,17 @@
+"""Settings for all tests."""
+
+import os
+from importlib import import_module
+from importlib.util import find_spec
+
+from hypothesis import settings
+
+# Tests start several ranks on few cores, where BLAS threads only get in the way.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+if find_spec("mpi4py"):
+    import_module("mpi4py.MPI")  # DOLFINx finds the MPI library only once it is loaded
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")

@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+from setups import Setup, side
+
+import fx_l2rom as fx
+
+S = Setup(4)
+OTHER = fem.functionspace(S.mesh, ("Lagrange", 2))
+DS = S.tagged("ds", side(0, 1))
+MOMENTS = ufl.TrialFunction(fem.functionspace(S.mesh, ("RTCF", 1)))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"beta": 0.0}, "beta must be positive, but it reaches 0"),
+        ({"beta": -1}, "beta must be positive"),
+        ({"beta": np.nan}, "beta must be a positive, finite number"),
+        ({"beta": S.mu - 1}, "beta must be positive, but it reaches -0.5"),
+        ({"beta": S.x[0]}, "parameters alone"),
+        ({"state": S.v * ufl.dx}, "state must be a bilinear form"),
+        ({"state": S.laplace}, "state must be a bilinear UFL form"),
+        ({"state": ufl.sin(S.u) * S.v * ufl.dx}, "state is not linear"),
+        ({"control": S.f * ufl.TestFunction(OTHER) * ufl.dx}, "test function of the state"),
+        ({"control": S.f * S.v * ufl.ds(1)}, "tag 1, but its measure has no subdomain_data"),
+        ({"control": S.f * S.v * DS(7)}, "control uses the tag 7, which marks nothing"),
+        ({"control": S.f("+") * S.v("+") * ufl.dS}, "dx and ds only"),
+        ({"control": MOMENTS[0] * S.v * ufl.dx}, "control space must be a Lagrange space"),
+        ({"observation": DS(7)}, "observation uses the tag 7"),
+        ({"target": S.x}, r"target has shape \(2,\), the state \(\)"),
+        ({"target": np.ones(3)}, "target must be a number, a Function or a UFL expression"),
+        ({"source": ufl.TestFunction(OTHER) * ufl.dx}, "source must be a linear form on the state"),
+        ({"outputs": {"a": ufl.TestFunction(OTHER) * ufl.dx}}, "'a' is on neither"),
+        ({"outputs": {"mu": S.v * ufl.dx}}, "not a parameter's name"),
+        ({"bcs": [fx.dirichlet(OTHER, 0.0)]}, "not on the state space"),
+        ({"interpolation_tolerance": 0}, "between 0 and 1"),
+    ],
+)
+def test_a_bad_problem_is_refused_by_name(changes, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        S.problem(**changes)
+
+
+def test_a_complex_petsc_is_refused(monkeypatch):
+    monkeypatch.setattr(PETSc, "ScalarType", np.complex128)
+    with pytest.raises(RuntimeError, match="needs a real.*complex128"):
+        S.problem()
+
+
+def test_a_dirichlet_condition_on_nothing_is_refused():
+    with pytest.raises(ValueError, match="selects no facet"):
+        fx.dirichlet(S.V, 0.0, side(0, 2))
+
+
+def test_coefficients_are_read_when_the_model_is_built():
+    kappa = S.field(np.ones((2, 2)))
+    problem = S.problem(state=kappa * S.laplace * ufl.dx)
+    kappa.x.array[0] = np.nan
+    with pytest.raises(ValueError, match="state assembles to NaN"):
+        fx.FullModel(problem)
+
+
+def test_beta_is_checked_where_it_is_used():
+    with pytest.raises(ValueError, match="beta must be positive, but is -1"):
+        fx.FullModel(S.problem(beta=S.mu)).solve(-1.0)

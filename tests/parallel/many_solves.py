@@ -1,0 +1,27 @@
+"""Run by test_ranks.py: prints how far memory and communicators grow over 2500 solves."""
+
+import resource
+
+from mpi4py import MPI
+from setups import Setup
+
+import fx_l2rom as fx
+
+coarse = fx.MultiscaleModel(Setup(8).problem(), 2, 2)
+models = (coarse, coarse.fine, fx.FullModel(coarse.problem, solver="direct"))
+
+
+def usage(solves):
+    for k, point in enumerate(coarse.parameters.sample(solves)):
+        models[k % 3].solve(point)
+    # Handles are given out in order, so the highest of a few new ones tells how many are in use.
+    probes = [MPI.COMM_WORLD.Dup() for _ in range(20)]
+    handle = max(probe.py2f() for probe in probes)
+    for probe in probes:
+        probe.Free()
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, handle
+
+
+before, after = usage(150), usage(2500)
+if MPI.COMM_WORLD.rank == 0:
+    print([b - a for a, b in zip(before, after, strict=True)])

@@ -1,0 +1,108 @@
+"""Run by test_ranks.py under mpirun: prints, as JSON, numbers that no rank count may change."""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI
+import ufl
+from dolfinx import mesh
+from setups import Setup, l2, side
+
+import fx_l2rom as fx
+from fx_l2rom.examples.builtin import advection_diffusion
+
+WORLD = MPI.COMM_WORLD
+
+
+def numbers(model, point, rank=2):
+    best, train = model.solve(point), model.parameters.sobol(8)
+    reduced = fx.greedy(model, train, rank)
+    values = [
+        model.dofs,
+        *model.output(train[:4]).ravel(),
+        best.cost,
+        l2(best.state),
+        l2(best.control),
+    ]
+    return [
+        *values,
+        *reduced.output([point]).ravel(),
+        reduced.cost(point),
+        l2(reduced.solve(point).state),
+    ]
+
+
+def built_in():
+    model = fx.MultiscaleModel(advection_diffusion(WORLD, 64), 4, 4, enrich=1)
+    reduced = fx.pod(model, model.parameters.grid(5), 2)
+    reduced.save(Path(sys.argv[1]) / f"{WORLD.size}.npz", fields=True)
+    return numbers(model, 0.7) + numbers(model.fine, 0.7)
+
+
+def repeated_eigenvalues():
+    s = Setup(16)
+    return numbers(fx.MultiscaleModel(s.problem(state=s.mu * s.laplace * ufl.dx), 4, 2), 0.7)
+
+
+def control_on_one_rank():
+    s = Setup(12, "triangle", 2, ("Lagrange", 1))
+    ds = s.tagged("ds", lambda x: side(0, 1)(x) & (x[1] < 0.1))
+    outputs = {"effort": ufl.TestFunction(s.Q) * ds(1), "mean": s.v * ufl.dx}
+    problem = s.problem(
+        control=s.f * s.v * ds(1),
+        bcs=[fx.dirichlet(s.V, s.mu * s.x[1], side(0, 0))],
+        outputs=outputs,
+    )
+    return numbers(fx.MultiscaleModel(problem, 2, 3, enrich=1), 0.7) + numbers(
+        fx.FullModel(problem, solver="direct"), 0.7
+    )
+
+
+def three_dimensions():
+    s = Setup(6, "tetrahedron")
+    problem = s.problem(target=s.mu * s.x[0])
+    return numbers(fx.MultiscaleModel(problem, 2, 3), 0.7) + numbers(
+        fx.FullModel(problem, solver="multigrid"), 0.7
+    )
+
+
+def interpolation():
+    s = Setup(8)
+    problem = s.problem(
+        state=ufl.exp(s.mu * s.x[0]) * s.laplace * ufl.dx, interpolation_tolerance=1e-3
+    )
+    return numbers(fx.FullModel(problem), 0.7)
+
+
+def one_cell():
+    s = Setup(1)
+    free = s.problem(bcs=[fx.dirichlet(s.V, 0.0, side(0, 0))])
+    fixed = s.problem(bcs=[fx.dirichlet(s.V, s.mu)])
+    return [
+        x
+        for model in (
+            fx.FullModel(free),
+            fx.MultiscaleModel(free, 1, 2, enrich=1),
+            fx.FullModel(fixed),
+        )
+        for x in numbers(model, 0.7)
+    ]
+
+
+def sub_communicator():
+    comm = WORLD.Split(WORLD.rank == 2)
+    return numbers(fx.MultiscaleModel(Setup(8, comm=comm).problem(), 2, 3), 0.7)
+
+
+def fewer_neighbourhoods_than_ranks():
+    s = Setup(domain=mesh.create_unit_interval(WORLD, 12))
+    return numbers(fx.MultiscaleModel(s.problem(), 1, 2, enrich=1), 0.7)
+
+
+warnings.filterwarnings("ignore", "greedy stopped")
+results = {name: [float(x) for x in globals()[name]()] for name in sys.argv[2:]}
+everyone = WORLD.gather(results)
+if WORLD.rank == 0:
+    print(json.dumps(everyone))
