@@ -14,7 +14,8 @@ old=$(bash "$root/scripts/find-python.sh" 11 11)
 "$old" -m venv base
 
 if [[ ${1:-wheel} == git ]]; then
-    source=git+file://$root
+    # An older pip refuses a git URL without a host.
+    source=git+file://localhost$root
 else
     # A copy, so that files left in the checkout's build folder cannot enter the wheel.
     mkdir copy
