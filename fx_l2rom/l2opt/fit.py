@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
 import numpy as np
@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from fx_l2rom.l2opt.coordinates import balance
 from fx_l2rom.l2opt.invertibility import SingularStart
-from fx_l2rom.l2opt.objective import Array
+from fx_l2rom.l2opt.objective import Array, Terms
 from fx_l2rom.l2opt.problem import FitProblem, Validation, pose
 from fx_l2rom.l2opt.samples import check_samples, real_array
 from fx_l2rom.l2opt.starts import Dictionary
-from fx_l2rom.l2opt.steps import FEWEST_STEPS, affordable_steps
+from fx_l2rom.l2opt.steps import affordable_steps
 from fx_l2rom.l2opt.training import Descent, Trainer
 from fx_l2rom.parameters.distributions import Uniform
 from fx_l2rom.parameters.space import Parameters
@@ -32,8 +32,10 @@ _MAX_ORDER = 200
 _GAIN, _FAILURES = 0.8, 3
 _EXACT = 1e-13
 # Of the work that l2_optimize allows itself: for each start, and for the last run on all samples.
-_SEARCH_SHARE, _FINAL_SHARE = 0.04, 0.3
-_SEARCH_STEPS = 100
+_SEARCH_SHARE, _FINAL_SHARE = 0.05, 0.15
+_TRIAL_STEPS, _STEPS = 15, 100
+# Each start projects factor × order + extra fractions, which may be so steep.
+_STARTS = ((2, 4, 40.0), (1, 0, 40.0), (3, 12, 40.0), (2, 4, 8.0))
 
 
 def fit(
@@ -109,6 +111,7 @@ def fit(
 
 @dataclass(frozen=True)
 class _Candidate:
+    start: Terms
     trainer: Trainer
     descent: Descent
 
@@ -129,9 +132,7 @@ def _search(
 
     best, failures = None, 0
     for size in [order] if order else [n for n in _ORDERS if n <= max(1, count // 2)]:
-        found = min(
-            _candidates(problem, dictionary, size, progress), key=lambda c: c.error, default=None
-        )
+        found = _best_of_order(problem, dictionary, size, progress)
         if found and (best is None or found.error < _GAIN * best.error):
             best, failures = found, 0
         else:
@@ -143,21 +144,28 @@ def _search(
     return best
 
 
-def _candidates(
+def _best_of_order(
     problem: FitProblem, dictionary: Dictionary, order: int, progress: Callable[[], None] | None
-) -> Iterator[_Candidate]:
-    """Train from several starts, as the error has many local minima; from one if steps are dear."""
-    for fractions in (2 * order + 4, order, 3 * order + 12):
+) -> _Candidate | None:
+    """Try several starts briefly, as the error has many local minima, and train the best."""
+    tried = []
+    for factor, extra, steepest in _STARTS:
+        start = dictionary.start(order, factor * order + extra, steepest)
         try:
-            start = balance(dictionary.start(order, fractions), problem.spread, None)
+            start = balance(start, problem.spread, None)
             trainer = problem.trainer(start, progress=progress)
         except SingularStart:
             continue  # a θ that is not affine left the range that the probes saw
-        steps = affordable_steps(problem.training, trainer.unknowns, _SEARCH_SHARE)
-        descent = trainer.descend(start, problem.training, min(steps, _SEARCH_STEPS), problem.held)
-        yield _Candidate(trainer, descent)
-        if steps == FEWEST_STEPS or descent.held_errors[-1] <= _EXACT:
-            return
+        limit = min(affordable_steps(problem.training, trainer.unknowns, _SEARCH_SHARE), _STEPS)
+        descent = trainer.descend(start, problem.training, min(limit, _TRIAL_STEPS), problem.held)
+        tried.append(_Candidate(start, trainer, descent))
+        if limit <= _TRIAL_STEPS or tried[-1].error <= _EXACT:
+            return min(tried, key=lambda candidate: candidate.error)
+    if not tried:
+        return None
+    best = min(tried, key=lambda candidate: candidate.error)
+    descent = best.trainer.descend(best.start, problem.training, limit, problem.held)
+    return min(replace(best, descent=descent), best, key=lambda candidate: candidate.error)
 
 
 def _uniform_parameters(points: Array, inputs: Sequence[str] | None) -> Parameters:

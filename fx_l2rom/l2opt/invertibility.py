@@ -104,7 +104,8 @@ class Rays:
     def _ends(self, work: float, fewest: int, most: int) -> Array:
         """Return the corners, or some of them, and then points on the faces."""
         dimension = len(self.box)
-        count = int(np.clip(work / self.a.shape[0] ** 3 / self.pieces, fewest, most))
+        count = int(np.clip(work / (self.a.shape[0] + 10) ** 3 / self.pieces, fewest, most))
+        count = min(count, 2**dimension + most // 8)
         random = np.random.default_rng(0)
         if dimension == 1:
             return self.box.T

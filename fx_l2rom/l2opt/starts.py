@@ -8,16 +8,17 @@ wanted, as POD does with a full model. The result is positive definite over the 
 
 from __future__ import annotations
 
+from itertools import product
+
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import linprog
 
 from fx_l2rom.l2opt.objective import Array, Objective, Terms, outer_rows
 
 _MOST_SAMPLES = 600
-_RANDOM_DIRECTIONS = 150
+_DIRECTIONS = 300
 _STRENGTHS = 1 - np.array([0.7, 0.4, 0.2, 0.1, 0.05, 0.02, 5e-3, 1e-3, 1e-4, 1e-5, 1e-6])
-# A fraction that peaks between the samples, or at one alone, would fit nothing but noise.
-_UNSEEN_PEAK, _FEWEST_SEEN = 10.0, 1.2
 _RIDGE = 1e-3
 _SWEEPS = 2
 
@@ -31,20 +32,24 @@ class Dictionary:
             chosen = np.random.default_rng(0).choice(count, _MOST_SAMPLES, replace=False)
             objective = objective.subset(np.sort(chosen))
         self._objective, thetas = objective, objective.thetas
-        self._denominators = _denominators(thetas.a, np.vstack([probes, thetas.a]))
+        self._denominators, self._steepness = _denominators(thetas.a, np.vstack([probes, thetas.a]))
         self._states = thetas.b[:, :1] / (thetas.a @ self._denominators.T)
         columns = objective.roots * thetas.c[:, :1] * self._states
         self._columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
         left, values, _ = np.linalg.svd(objective.roots * objective.values, full_matrices=False)
         self._target = left[:, :20] * values[:20]
 
-    def start(self, order: int, fractions: int) -> Terms:
-        """Return the projection to `order` of a sum of so many `fractions`."""
+    def start(self, order: int, fractions: int, steepest: float) -> Terms:
+        """Return the projection to `order` of a sum of so many `fractions`.
+
+        None of them rises by more than the factor `steepest` without a sample on the way.
+        """
+        allowed = self._steepness <= steepest
         chosen: list[int] = []
         for _ in range(fractions):
-            chosen.append(self._best_beside(chosen))
+            chosen.append(self._best_beside(chosen, allowed))
         for _ in range(_SWEEPS * fractions):
-            chosen = [*chosen[1:], self._best_beside(chosen[1:])]
+            chosen = [*chosen[1:], self._best_beside(chosen[1:], allowed)]
 
         objective, thetas = self._objective, self._objective.thetas
         design = objective.roots * outer_rows(thetas.c, self._states[:, chosen])
@@ -63,18 +68,18 @@ class Dictionary:
         a = basis.T @ (self._denominators[chosen].T[:, :, None] * basis)
         return Terms(a, b, c / shares @ basis)
 
-    def _best_beside(self, chosen: list[int]) -> int:
+    def _best_beside(self, chosen: list[int], allowed: NDArray[np.bool_]) -> int:
         """Return the fraction that explains most of what the `chosen` ones leave."""
         basis = np.linalg.qr(self._columns[:, chosen])[0]
         residual = self._target - basis @ (basis.T @ self._target)
         novelty = np.sqrt(np.maximum(1 - ((basis.T @ self._columns) ** 2).sum(axis=0), 0.0))
         gains = np.linalg.norm(residual.T @ self._columns, axis=0) / (novelty + _RIDGE)
         gains[chosen] = -1.0
-        return int(np.argmax(gains))
+        return int(np.argmax(np.where(allowed, gains, -2.0)))
 
 
-def _denominators(seen: Array, probes: Array) -> Array:
-    """Return combinations of θ, shape (fractions, Q), that are positive on the domain."""
+def _denominators(seen: Array, probes: Array) -> tuple[Array, Array]:
+    """Return positive combinations of θ (fractions, Q), and their largest jumps between samples."""
     base = _positive_combination(probes)
     ratios = probes / (probes @ base)[:, None]
     low, high = ratios.min(axis=0), ratios.max(axis=0)
@@ -84,19 +89,20 @@ def _denominators(seen: Array, probes: Array) -> Array:
     mapping /= (high - low)[varying]
 
     count = mapping.shape[1]
-    random = np.random.default_rng(0)
-    shape = (_RANDOM_DIRECTIONS if count > 1 else 0, count)
-    scattered = random.normal(size=shape) * (random.random(shape) < 0.6)
-    directions = np.vstack([np.eye(count), np.ones(count), scattered[scattered.any(axis=1)]])
+    if 3**count <= _DIRECTIONS:
+        signs = np.array(list(product((-1.0, 0.0, 1.0), repeat=count)))
+    else:
+        random = np.random.default_rng(0)
+        signs = random.choice((-1.0, 1.0), (_DIRECTIONS // 2, count))
+        signs *= random.random(signs.shape) < random.random((len(signs), 1))
+    directions = np.vstack([np.eye(count), np.ones(count), signs[signs.any(axis=1)]])
     directions /= np.maximum(np.abs(directions).sum(axis=1, keepdims=True), 1e-300)
     directions = np.unique(np.vstack([directions, -directions]), axis=0)
-    slopes = np.vstack([strength * directions for strength in _STRENGTHS])
+    slopes = np.vstack([np.zeros(count), *(strength * directions for strength in _STRENGTHS)])
 
-    values = 1 / (1 + (seen @ mapping / (seen @ base)[:, None]) @ slopes.T)
-    peaks = 1 / (1 - np.abs(slopes).sum(axis=1))
-    support = (values**2).sum(axis=0) ** 2 / (values**4).sum(axis=0)
-    sound = (peaks <= _UNSEEN_PEAK * values.max(axis=0)) & (support >= _FEWEST_SEEN)
-    return np.vstack([base, base + slopes[sound] @ mapping.T])
+    values = 1 + (seen @ mapping / (seen @ base)[:, None]) @ slopes.T
+    values = np.sort(np.vstack([values, 1 - np.abs(slopes).sum(axis=1)]), axis=0)
+    return base + slopes @ mapping.T, (values[1:] / values[:-1]).max(axis=0)
 
 
 def _positive_combination(thetas: Array) -> Array:
