@@ -187,10 +187,12 @@ def on_floats(theta: Theta) -> Callable[[Sequence[float]], float]:
     if theta._operation == "parameter":
         return operator.itemgetter(theta._index)
     parts = [on_floats(argument) for argument in theta._arguments]
+    function = _JOINS.get(theta._operation) or FUNCTIONS[theta._operation].on_floats
+    if len(parts) == 2:
+        first, second = parts
+        return lambda point: function(first(point), second(point))
     if theta._operation in _JOINS:
-        join = _JOINS[theta._operation]
-        return lambda point: reduce(join, [part(point) for part in parts])
-    function = FUNCTIONS[theta._operation].on_floats
+        return lambda point: reduce(function, [part(point) for part in parts])
     return lambda point: function(*[part(point) for part in parts])
 
 

@@ -95,6 +95,11 @@ class ReducedModel:
 
     def output(self, points: ArrayLike) -> Array:
         """Return the outputs at `points` (n, d), shape (n, outputs)."""
+        # An optimiser or a Markov chain asks for one number at a time, and needs no array for it.
+        if isinstance(points, float) and self._poles and len(self._limits) == 1:
+            low, high = self._limits[0]
+            if low <= points <= high:
+                return self._poles.output((float(points),))
         batch, single = self._query(points)
         if self._poles is None:
             values = self.system.outputs(batch)

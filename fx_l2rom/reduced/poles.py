@@ -18,7 +18,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -43,17 +43,19 @@ _MAX_RESIDUES = 2**22
 
 @dataclass(frozen=True, eq=False)
 class PoleResidueForm:
-    """y = R(μ) φ(t(μ)); the points where |t| > 1 go to the direct solve of `system`."""
+    """y = R(μ) φ(t(μ)); points whose t is outside `trusted` go to the direct solve of `system`."""
 
     system: System
     variable: Theta  # t
     means: Array  # m, shape (blocks,)
     spreads: Array  # δ, shape (blocks,)
     residues: Affine  # R, terms (Q, outputs, 1 + 2 blocks)
+    trusted: tuple[float, float] = (-_EDGE, _EDGE)
 
     def outputs(self, points: Array) -> Array:
         """Return y at `points` (k, d), shape (k, m)."""
         count, size, width = self.residues.terms.shape
+        low, high = self.trusted
         outputs = np.empty((len(points), size))
         for chunk in chunks(len(points), 2 * width + count * size):
             batch = points[chunk]
@@ -62,8 +64,8 @@ class PoleResidueForm:
                 terms = self.residues.terms.reshape(-1, width) @ self._fractions(t)
                 thetas = self.residues.coefficients(batch).T
                 values = np.einsum("qmk,qk->km", terms.reshape(count, size, len(t)), thetas)
-            if not (np.abs(t).max() <= _EDGE and np.isfinite(values).all()):
-                direct = ~((np.abs(t) <= _EDGE) & np.isfinite(values).all(axis=1))
+            if not (low <= t.min() and t.max() <= high and np.isfinite(values).all()):
+                direct = ~((low <= t) & (t <= high) & np.isfinite(values).all(axis=1))
                 values[direct] = self.system.outputs(batch[direct])
             outputs[chunk] = values
         return outputs
@@ -74,7 +76,8 @@ class PoleResidueForm:
         variable = on_floats(self.variable)
         thetas = [on_floats(theta) for theta in self.residues.thetas]
         blocks = list(zip(self.means.tolist(), self.spreads.tolist(), strict=True))
-        terms = self.residues.terms
+        count, size, width = self.residues.terms.shape
+        terms, (low, high) = self.residues.terms.reshape(-1, width), self.trusted
 
         def output(point: Sequence[float]) -> Array:
             try:
@@ -82,13 +85,13 @@ class PoleResidueForm:
                 weights = [theta(point) for theta in thetas]
             except (ArithmeticError, ValueError):
                 t = math.nan
-            if abs(t) <= _EDGE and math.isfinite(sum(weights)):
+            if low <= t <= high and math.isfinite(sum(weights)):
                 fractions = [1.0]
                 for mean, spread in blocks:
                     u = 1 + t * mean
                     ratio = t / (u * u - t * t * spread)
                     fractions += (ratio * u, ratio * t)
-                values = np.array(weights).dot(terms @ np.array(fractions))
+                values = np.array(weights).dot(terms.dot(np.array(fractions)).reshape(count, size))
                 if math.isfinite(sum(values.tolist())):
                     return values
             return self.system.outputs(np.array([point]))[0]
@@ -118,7 +121,7 @@ def pole_residue_form(system: System, domain: Array) -> PoleResidueForm | None:
     try:
         with np.errstate(all="ignore"):
             form = _decompose(system, *pencil, points)
-            return form if _poles_are_clear(form) and _agrees(form, points) else None
+            return _where_it_agrees(form, points) if _poles_are_clear(form) else None
     except (ValueError, RuntimeError):
         # A singular matrix or an undefined θ: the direct solve names it if a query meets it.
         return None
@@ -197,10 +200,24 @@ def _poles_are_clear(form: PoleResidueForm) -> bool:
     return not np.any((np.abs(poles.real) <= _EDGE) & (np.abs(poles.imag) < _POLE_DISTANCE))
 
 
-def _agrees(form: PoleResidueForm, points: Array) -> bool:
+def _where_it_agrees(form: PoleResidueForm, points: Array) -> PoleResidueForm | None:
+    """Leave to the direct solve the ends of the range, where a pole just outside costs digits."""
     points = points[np.argsort(form.variable(points))]
     direct = form.system.outputs(points)
     # The neighbours lend an output its size where it passes through zero.
-    padded = np.pad(np.abs(direct), ((2, 2), (0, 0)), mode="edge")
-    sizes = np.lib.stride_tricks.sliding_window_view(padded, 5, axis=0).max(axis=-1)
-    return bool(np.all(np.abs(form.outputs(points) - direct) <= _TOLERANCE * sizes))
+    padded = np.pad(direct, ((2, 2), (0, 0)), mode="edge")
+    nearby = np.lib.stride_tricks.sliding_window_view(padded, 5, axis=0)
+    crosses = (nearby.min(axis=-1) <= 0) & (nearby.max(axis=-1) >= 0)
+    sizes = np.where(crosses, np.abs(nearby).max(axis=-1), np.abs(direct))
+    errors = np.abs(form.outputs(points) - direct)
+    if np.all(errors <= _TOLERANCE * sizes):
+        return form
+    # Rounding errors scatter, so the points that are kept must pass with a margin.
+    t = form.variable(points)
+    doubtful = t[~np.all(errors <= _TOLERANCE / 10 * sizes, axis=1)]
+    kept = t[
+        (t > doubtful[doubtful < 0].max(initial=-2)) & (t < doubtful[doubtful >= 0].min(initial=2))
+    ]
+    if len(kept) == 0 or kept[-1] - kept[0] < 1:
+        return None
+    return replace(form, trusted=(float(kept[0]), float(kept[-1])))

@@ -92,3 +92,12 @@ def test_a_range_of_many_decades_keeps_its_relative_accuracy():
     points = parameters.grid(50)
     outputs = fx.ReducedModel(parameters, system(*parts), ("y",)).output(points)
     np.testing.assert_allclose(outputs, 1 / (1 + points), rtol=1e-11)
+
+
+def test_a_pole_just_outside_leaves_only_that_end_to_the_direct_solve():
+    pole = 0.1 - 1e-9
+    near = system({ONE: [[-pole]], MU: [[1]]}, {ONE: [1]}, {ONE: [[1]]})
+    form, points = pole_residue_form(near, LINE.bounds), 0.1 + np.geomspace(1e-13, 9, 500)[:, None]
+    assert -1 < form.trusted[0] < -0.99 and form.trusted[1] == pytest.approx(1)
+    for fast in (form.outputs(points), [form.output(point) for point in points.tolist()]):
+        np.testing.assert_allclose(fast, 1 / (points - pole), rtol=1e-11)

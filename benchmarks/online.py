@@ -1,0 +1,178 @@
+"""Online speed and memory of reduced models, as ratios to peers in the same run.
+
+    python benchmarks/online.py [--scale S]
+
+One parameter: the rank-3 models of both built-in problems against pyMOR's `output` on the same
+matrices. Several parameters: random systems against `numpy.linalg.solve` on matrices that are
+already assembled and stacked. Each time is the best of several alternating runs on one thread.
+"""
+
+import argparse
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from math import ceil
+from typing import Any
+
+from mpi4py import MPI
+import numpy as np
+from pymor.core.logger import set_log_levels
+from pymor.models.basic import StationaryModel
+from pymor.operators.constructions import LincombOperator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.functionals import ExpressionParameterFunctional
+from threadpoolctl import threadpool_limits
+
+import fx_l2rom as fx
+from fx_l2rom.examples.builtin import advection_diffusion, diffusion
+from fx_l2rom.parameters.theta import ONE
+from fx_l2rom.reduced.affine import Affine
+from fx_l2rom.reduced.system import System
+
+Row = tuple[str, ...]
+
+
+def best_times(*actions: Callable[[], object]) -> list[float]:
+    """Return each action's shortest time in seconds; taking turns evens out the machine's load."""
+    times = np.empty((7, len(actions)))
+    for index in np.ndindex(times.shape):
+        start = time.perf_counter()
+        actions[index[1]]()
+        times[index] = time.perf_counter() - start
+    return times.min(axis=0).tolist()
+
+
+def pymor_model(system: System) -> Any:
+    """Return the same matrices as a pyMOR model of one parameter, called mu."""
+
+    def operator(affine: Affine, shape: tuple[int, int]) -> Any:
+        coefficients = [
+            1.0
+            if theta == ONE
+            else ExpressionParameterFunctional(str(theta).replace("mu", "mu[0]"), {"mu": 1})
+            for theta in affine.thetas
+        ]
+        terms = [NumpyMatrixOperator(term.reshape(shape).copy()) for term in affine.terms]
+        return LincombOperator(terms, coefficients)
+
+    n = system.order
+    return StationaryModel(
+        operator(system.a, (n, n)), operator(system.b, (n, 1)), operator(system.c, (1, n))
+    )
+
+
+def against_pymor(label: str, model: fx.ReducedModel, scale: float) -> Row:
+    """Time single calls and a batch, after checking that both sides agree."""
+    peer, batch = pymor_model(model.system), model.parameters.sample(ceil(scale * 200_000))
+    few, singles = batch[: ceil(scale * 100)], batch[: ceil(scale * 5000), 0].tolist()
+    parsed = [peer.parameters.parse(point) for point in few]
+    expected = np.array([peer.output(mu)[0] for mu in parsed]) + model.system.d(few)
+    difference = np.max(np.abs(model.output(few) / expected - 1))
+    if difference > 1e-8:
+        raise RuntimeError(f"{label}: the outputs differ from pyMOR's by {difference:.1e}")
+    times = best_times(
+        lambda: [peer.output(mu) for mu in parsed],
+        lambda: [model.output(mu) for mu in singles],
+        lambda: model.output(batch),
+    )
+    theirs, single, batched = 1e6 * np.array(times) / [len(few), len(singles), len(batch)]
+    return (
+        label,
+        f"{theirs:.0f}",
+        f"{single:.1f}",
+        f"{batched:.3f}",
+        f"{theirs / single:.0f}",
+        f"{theirs / batched:.0f}",
+        f"{difference:.0e}",
+    )
+
+
+def built_in_rows(scale: float) -> Iterator[Row]:
+    """Project and fit both built-in problems on 64 × 64 cells."""
+    for name, problem in (("diffusion", diffusion), ("advection-diffusion", advection_diffusion)):
+        full = fx.FullModel(problem(MPI.COMM_WORLD, fine=64))
+        train = full.parameters.grid(100)
+        projected = fx.greedy(full, train, rank=3)
+        yield against_pymor(f"{name}, projected", projected, scale)
+        fitted = fx.l2_optimize(projected, train, full.output(train))
+        yield against_pymor(f"{name}, fitted", fitted, scale)
+
+
+def random_model(dimension: int, order: int) -> fx.ReducedModel:
+    """Return a model whose matrix is affine in all its parameters."""
+    rng = np.random.default_rng(0)
+    parameters = fx.Parameters(**{f"p{i}": fx.Uniform(-1, 1) for i in range(dimension)})
+    terms = rng.normal(size=(dimension + 1, order, order)) / (4 * order * dimension)
+    terms[0] += np.eye(order)
+    system = System(
+        Affine((ONE, *parameters.thetas), terms),
+        Affine((ONE,), rng.random((1, order))),
+        Affine((ONE,), rng.random((1, 1, order))),
+        Affine.of([], (1,)),
+    )
+    return fx.ReducedModel(parameters, system, ("y",))
+
+
+def against_numpy(dimension: int, order: int, scale: float) -> Row:
+    """Time a batch against the solve alone, and against assembling and solving in one stack."""
+    model = random_model(dimension, order)
+    system, points = model.system, model.parameters.sample(ceil(scale * 2e7 / (order + 5) ** 2))
+    matrices, right = system.a(points), system.b(points)[:, :, None]
+    times = best_times(
+        lambda: model.output(points),
+        lambda: np.linalg.solve(matrices, right),
+        lambda: system.c(points) @ np.linalg.solve(system.a(points), system.b(points)[:, :, None]),
+    )
+    ours, bare, whole = 1e6 * np.array(times) / len(points)
+    return (
+        str(dimension),
+        str(order),
+        *(f"{x:.2f}" for x in (ours, bare, ours / bare, ours / whole)),
+    )
+
+
+def memory(dimension: int, order: int, count: int) -> Row:
+    """Trace the peak of what a query allocates beyond its result."""
+    model = random_model(dimension, order)
+    points = model.parameters.sample(count)
+    model.output(points[:2])
+    tracemalloc.start()
+    result = model.output(points)
+    extra = tracemalloc.get_traced_memory()[1] - result.nbytes
+    tracemalloc.stop()
+    stack = 8 * count * order**2
+    return str(dimension), str(order), f"{count:,}", f"{extra / 1e6:.1f}", f"{extra / stack:.1e}"
+
+
+def print_table(header: str, rows: list[Row]) -> None:
+    """Print Markdown."""
+    print(f"| {header} |", "|---" * len(rows[0]) + "|", sep="\n")
+    print(*(f"| {' | '.join(row)} |" for row in rows), sep="\n", end="\n\n", flush=True)
+
+
+def main() -> None:
+    """Print the three tables."""
+    parser = argparse.ArgumentParser(description="Online speed and memory of reduced models.")
+    parser.add_argument("--scale", type=float, default=1.0, help="scales the numbers of points")
+    scale = parser.parse_args().scale
+    count = ceil(scale * 10**7)
+    threadpool_limits(1)
+    set_log_levels({"pymor": "WARNING"})  # or it would be timed while logging each solve
+    print_table(
+        "rank-3 model | pyMOR, µs | single call, µs | batch, µs a point | single, × pyMOR "
+        "| batch, × pyMOR | relative difference",
+        list(built_in_rows(scale)),
+    )
+    print_table(
+        "parameters | order | batch, µs a point | bare solve, µs | time / bare solve "
+        "| time / stacked assembly and solve",
+        [against_numpy(*size, scale) for size in ((4, 4), (2, 15), (4, 15), (10, 25), (20, 50))],
+    )
+    print_table(
+        "parameters | order | points | MB beyond input and output | share of the stacked matrices",
+        [memory(1, 15, count), memory(4, 15, count)],
+    )
+
+
+if __name__ == "__main__":
+    main()
