@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -28,6 +29,9 @@ def is_root() -> bool:
 
 def result(text: str) -> None:
     """Print a result."""
+    if "petsc4py.PETSc" in sys.modules:
+        # PETSc reports a closed pipe as a crash. Python's own way is a BrokenPipeError.
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)
     if is_root():
         print(text, flush=True)
 

@@ -11,7 +11,6 @@ from pathlib import Path
 
 from fx_l2rom.cli import console
 from fx_l2rom.io.table import Table, read_table
-from fx_l2rom.io.text import reading
 from fx_l2rom.l2opt.fit import fit
 
 
@@ -72,9 +71,11 @@ def _names(text: str) -> list[str]:
 
 
 def _other_columns(table: Table, taken: list[str]) -> list[str]:
-    with reading(table.path):
-        used = {table.header[table._find(name)] for name in taken}
-    others = [name for name in table.names if name not in used]
+    table.columns(taken)  # names a column that is missing
+    respelled = {name.casefold() for name in taken if name not in table.names}
+    others = [
+        name for name in table.names if name not in taken and name.casefold() not in respelled
+    ]
     if not others:
         raise ValueError(f"{table.path} has no column left to fit beside {', '.join(taken)}")
     try:

@@ -69,6 +69,14 @@ def test_a_closed_pipe_is_silent(files):
         assert process.wait(timeout=60) == 141
 
 
+def test_a_closed_pipe_is_silent_under_petsc_too():
+    solve = [*COMMAND, "solve", "diffusion", "--mu", "1", "--fine", "64", "--coarse", "0"]
+    with subprocess.Popen(solve, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert b"PETSC ERROR" not in process.stderr.read()
+        assert process.wait(timeout=120) == 141
+
+
 def test_eval_and_uq_load_no_mpi_and_survive_an_ascii_terminal(files, tmp_path):
     fx.ReducedModel(reciprocal().parameters, reciprocal().system, ("ŷ",)).save(files[0])
     script = (
