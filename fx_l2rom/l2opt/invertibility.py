@@ -12,7 +12,7 @@ affine, then it is so in the whole box, which proves A invertible.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -37,10 +37,11 @@ class SingularStart(ValueError):
 
 @dataclass(frozen=True)
 class Pencil:
-    """The exact check, for θ = middle + s direction with s in [−1, 1]."""
+    """The exact check, for θ = offset + s slope with s between the first and last of `knots`."""
 
-    middle: Array
-    direction: Array
+    offset: Array
+    slope: Array
+    knots: Array
     samples: Array  # their s, sorted
     floor: float = 0.0
 
@@ -52,18 +53,22 @@ class Pencil:
 
     def clearance(self, terms: Array) -> float:
         """Return the least ratio of a pole's distances to the interval and to the samples."""
-        middle, slope = combine(np.array([self.middle, self.direction]), terms)
+        return min(self._clearance(terms, *piece) for piece in pairwise(self.knots))
+
+    def _clearance(self, terms: Array, low: float, high: float) -> float:
+        centre, radius = (low + high) / 2, (high - low) / 2
+        thetas = np.array([self.offset + centre * self.slope, radius * self.slope])
         try:
-            values = np.linalg.eigvals(np.linalg.solve(middle, slope))
+            values = np.linalg.eigvals(np.linalg.solve(*combine(thetas, terms)))
         except np.linalg.LinAlgError:
             return 0.0
-        poles = -1 / values[np.abs(values) > 1e-6]
-        distances = np.abs(poles - np.clip(poles.real, -1, 1))
-        if distances.min(initial=1.0) <= _ON_THE_LINE:
+        poles = centre - radius / values[np.abs(values) > 1e-6]
+        distances = np.abs(poles - np.clip(poles.real, low, high))
+        if distances.min(initial=np.inf) <= _ON_THE_LINE * radius:
             return 0.0
         neighbours = np.searchsorted(self.samples, poles.real) - np.array([[0], [1]])
         seen = np.abs(poles - self.samples.take(neighbours, mode="clip")).min(axis=0)
-        return float((distances / seen).min(initial=1.0))
+        return float((distances / np.maximum(seen, distances)).min(initial=1.0))
 
 
 @dataclass(frozen=True)
@@ -99,7 +104,7 @@ class Rays:
             return least > self.floor
         # Data that are nearly singular themselves excuse a model that is.
         seen = self.samples[: max(len(ends), 256)]
-        return least > _MARGIN * self._clearances(terms, seen, np.inf, at_ends=True).min()
+        return bool(least > _MARGIN * self._clearances(terms, seen, np.inf, at_ends=True).min())
 
     def _ends(self, work: float, fewest: int, most: int) -> Array:
         """Return the corners, or some of them, and then points on the faces."""
@@ -190,7 +195,12 @@ def _pencil(a: Affine, box: Array, points: Array, spans: Array) -> Pencil | None
     scaled = spans / np.where(largest, largest, 1.0)
     if np.linalg.matrix_rank(scaled) > 1:
         return None
-    middle, pivot = a.coefficients(box.mean(axis=1)[None])[0], np.argmax(largest)
-    direction = np.sign(spans[:, pivot]) @ spans
-    positions = (a.coefficients(points)[:, pivot] - middle[pivot]) / (direction[pivot] or 1.0)
-    return Pencil(middle, direction, np.sort(positions))
+    pivot = np.argmax(largest)
+    rising = spans[:, pivot] > 0
+    ends = a.coefficients(np.where(rising, box.T, box.T[::-1]))
+    low, high = ends[:, pivot]
+    slope = (ends[1] - ends[0]) / ((high - low) or 1.0)
+    # One eigenvalue problem cannot place poles on all the scales of a range of many decades.
+    knots = high * 1e-4 ** np.arange(5, 0, -1) if low >= 0 else np.empty(0)
+    knots = np.r_[low, knots[knots > low], high]
+    return Pencil(ends[0] - low * slope, slope, knots, np.sort(a.coefficients(points)[:, pivot]))

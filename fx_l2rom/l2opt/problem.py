@@ -132,7 +132,7 @@ def pose(
         training=whole.subset(kept),
         held=whole.subset(back),
         share=float(samples.weights[back].sum()),
-        validation=f"{len(back)} of {len(samples.points)} samples held back, then trained on too",
+        validation=f"{len(back)} of {len(samples.points)} samples held back",
     )
 
 

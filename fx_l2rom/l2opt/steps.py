@@ -143,7 +143,9 @@ def _row_factors(jacobian: Jacobian, block: Block) -> tuple[Array, list[tuple[Ar
     thetas = np.repeat(jacobian.thetas[block.matrix] @ block.mixing, outputs, axis=0)
     states = np.repeat(jacobian.iterate.states, outputs, axis=0)
     if block.matrix == 2:
-        return thetas, [(np.kron(jacobian.roots, np.eye(outputs)), states)]
+        return thetas, [
+            ((jacobian.roots[:, :, None] * np.eye(outputs)).reshape(-1, outputs), states)
+        ]
     duals = jacobian.duals().reshape(samples * outputs, -1)
     if block.matrix == 1:
         return thetas, [(duals[:, block.rows], np.ones((len(duals), 1)))]

@@ -28,9 +28,9 @@ OPTIMISERS: dict[str, tuple[Optimiser, int]] = {
 
 TOLERANCE = 1e-14
 _STALL = 1e-3
-# A model does not overfit if its error on unseen samples is within these factors of the best such
-# error so far, or of its own training error.
-_NEAR_BEST, _NEAR_TRAINING = 1.05, 1.25
+# A model does not overfit if its error on unseen samples is within this factor of the best such
+# error so far, or below its own training error.
+_NEAR_BEST = 1.05
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Trainer:
             held_errors.append(held.at(iterate.matrices).error if held else np.nan)
             if self.progress is not None:
                 self.progress()
-            near = max(_NEAR_BEST * min(held_errors), _NEAR_TRAINING * iterate.error)
+            near = max(_NEAR_BEST * min(held_errors), iterate.error)
             if held is None or held_errors[-1] <= min(near, held_errors[0]):
                 # Earlier models are kept at doubling intervals, in case the dense check fails.
                 trusted = {k: kept for k, kept in trusted.items() if k.bit_count() <= 1}

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import eigvals
 from scipy.sparse.linalg import splu
 
 import fx_l2rom as fx
@@ -129,3 +130,10 @@ class Control:
 def relative_error(model, points, values):
     values = np.reshape(values, (len(points), -1))
     return np.linalg.norm(model.output(points) - values) / np.linalg.norm(values)
+
+
+def poles(model):
+    """Return the finite poles of a model whose A is affine in its one parameter, by QZ."""
+    at_zero, at_one = model.system.a(np.array([[0.0], [1.0]]))
+    values = eigvals(at_zero, at_zero - at_one)
+    return values[np.isfinite(values)]
