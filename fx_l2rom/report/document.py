@@ -1,0 +1,236 @@
+"""The report: its sections, its captions and its files."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from itertools import groupby
+from pathlib import Path, PurePath
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fx_l2rom.parameters.distributions import Distribution, SciPyDistribution
+from fx_l2rom.reduced.atomic import atomic_write
+from fx_l2rom.report import accuracy, canvas, distributions, maps, markup
+from fx_l2rom.report.content import Findings, affordable_samples
+from fx_l2rom.uq.outputs import propagate
+from fx_l2rom.uq.sensitivity import LEAST_SAMPLES, SobolIndices, sobol_indices
+
+Show = Callable[[str, Figure, str], str]  # from a figure's name, itself and its caption to HTML
+
+_INVERTIBILITY = {
+    "eigenvalues": "proved by the pencil's eigenvalues",
+    "definite": "guaranteed by the structure",
+    "sampled": "checked at many points, which is no proof",
+}
+
+
+def write_document(findings: Findings, folder: Path) -> list[str]:
+    """Write report.html and its figures into `folder`; return the figures' paths within it."""
+    contents: dict[str, bytes] = {}
+
+    def show(name: str, figure: Figure, caption: str) -> str:
+        png = contents[f"figures/{name}.png"] = canvas.png(figure)
+        return markup.image(png, f"Figure: {name}", caption)
+
+    indices = _sensitivities(findings)
+    column = 0 if indices is None else int(indices.total.value.sum(axis=0).argmax())
+    with canvas.styled():
+        parts = [
+            *_overview(findings, column, show),
+            *_problem(findings, show),
+            *_accuracy(findings, column, show),
+            *_fields(findings, show),
+            *_outputs(findings, indices, show),
+            *_run(findings),
+        ]
+    figures = list(contents)
+    title = PurePath(findings.summary["settings"]["problem"]).name
+    subtitle = "A reduced model of an optimal control problem under uncertainty, made by fx_l2rom"
+    contents["report.html"] = markup.page(title, subtitle, parts)
+    (folder / "figures").mkdir(exist_ok=True)
+    for name, content in contents.items():
+        with atomic_write(folder / name) as stream:
+            stream.write(content)
+    return figures
+
+
+def _sensitivities(findings: Findings) -> SobolIndices | None:
+    model, count = findings.model, len(findings.model.parameters)
+    if count == 1:
+        return None
+    most = max(min(2**13, 2**22 // (count * len(model.names))), LEAST_SAMPLES)
+    samples = affordable_samples(model, seconds=0.6 / (count + 2), least=LEAST_SAMPLES, most=most)
+    return sobol_indices(model, samples=samples, cost=False)
+
+
+def _overview(findings: Findings, column: int, show: Show) -> Iterator[str]:
+    sizes, errors = findings.summary["sizes"], findings.summary["errors"]
+    steps = dict.fromkeys(sizes[key] for key in ("fine_dofs", "dofs"))
+    yield markup.highlights(
+        {
+            "unknowns of the state": " → ".join(f"{size:,}" for size in steps),
+            "order of the saved model": str(sizes["order"]),
+            f"error of the fit against {findings.reference}": f"{errors['ddrom']:.1e}",
+            "error of the saved model against fine FEM": f"{errors['fine']:.1e}",
+        }
+    )
+    figure, (control, _) = canvas.sheet(2.95), findings.fields["control"]
+    for left, title, picture, colours in (
+        (0.45, "Coefficient", findings.coefficient, maps.coefficient_colours),
+        (3.6, "Mean control", control, maps.mean_colours),
+    ):
+        maps.draw_maps(figure, findings, picture, colours(picture), title, (left, 2.55, 2, 2), 1)
+    accuracy.draw_errors(
+        canvas.panel(figure, 7.2, 0.55, 2.65, 2), findings, column, ["rom", "ddrom"]
+    )
+    yield show(
+        "overview",
+        figure,
+        "The coefficient at the parameters' medians, the mean of the optimal control, and the "
+        f"outputs' errors against {findings.reference} before and after the fit.",
+    )
+
+
+def _problem(findings: Findings, show: Show) -> Iterator[str]:
+    yield markup.heading("The problem")
+    yield markup.paragraph(
+        "For each value of the parameters, the control f minimises ½‖u − û‖² + β‖f‖², where the "
+        "state u solves a(u, v) = b(f, v) + source(v). Each form is a sum of fixed terms, weighted "
+        "by functions θ of the parameters. The coefficient that is drawn is the factor of ∇u·∇v "
+        "in a, averaged over each cell and over the axes; in elasticity it is λ + 2μ."
+    )
+    parameters = {}
+    for law, run in groupby(findings.model.parameters.distributions.items(), lambda item: item[1]):
+        parameters[", ".join(name for name, _ in run)] = _described(law)
+    yield markup.facts({"Discretisation": findings.statement, "Parameters": parameters})
+    if len(findings.planes) > 1:
+        picture = findings.coefficient
+        figure = maps.gallery(
+            findings, [("Coefficient", picture, maps.coefficient_colours(picture))]
+        )
+        yield show("coefficient", figure, "Slices through the middle of the bounding box.")
+
+
+def _described(law: Distribution) -> str:
+    span = f"on [{law.low:.6g}, {law.high:.6g}]"
+    if isinstance(law, SciPyDistribution):
+        return f"scipy.stats.{law.family}({', '.join(f'{x:g}' for x in law.arguments)}) {span}"
+    shape = [f"{key} {value:g}" for key, value in asdict(law).items() if key not in ("low", "high")]
+    return ", ".join([f"{type(law).__name__} {span}", *shape])
+
+
+def _accuracy(findings: Findings, column: int, show: Show) -> Iterator[str]:
+    model, summary = findings.model, findings.summary
+    yield markup.heading("Accuracy")
+    caption = (
+        f"Errors of the outputs at points that nothing was trained on: {len(findings.test_points)} "
+        f"for greedy and the fit, and {len(findings.errors['fine'])} for the other comparisons."
+    )
+    if len(model.names) > 1:
+        caption += " Each is the mean over the outputs."
+    if len(model.parameters) > 1:
+        caption += " All parameters vary; the axis is the one with the largest Sobol indices."
+    yield show("errors", accuracy.errors_figure(findings, column), caption)
+
+    caption = f"Greedy stopped because {summary['greedy']['reason']}. "
+    if findings.spectra is not None:
+        caption = (
+            f"A line for each coarse neighbourhood ({len(findings.spectra):,} in all), without "
+            f"zero eigenvalues; small ones belong to features of high contrast. {caption}"
+        )
+    if model.projection is not None and model.projection.certificate is None:
+        caption += "The operator was not found coercive, so the model has no error bounds. "
+    elif None in summary["greedy"]["bounds"]:
+        caption += "Ranks whose relative bound is infinite have no point. "
+    fit = summary["fit"]
+    caption += f"The fit stopped because {fit['reason']}. Its invertibility over the domain is "
+    caption += f"{_INVERTIBILITY.get(fit['invertibility'], fit['invertibility'])}."
+    yield show("convergence", accuracy.convergence_figure(findings), caption)
+
+
+def _fields(findings: Findings, show: Show) -> Iterator[str]:
+    yield markup.heading("The optimal state and control")
+    caption = (
+        f"The mean and the standard deviation at each place, from {findings.field_samples:,} "
+        "Sobol points of the projected model."
+    )
+    for name, (mean, _) in findings.fields.items():
+        if mean.is_vector:
+            caption += f" The {name} is a vector; the lengths of both statistics are drawn."
+        if mean.is_nodal:
+            caption += f" The {name} is drawn at the nodes where it acts"
+            caption += ", averaged along each view." if len(findings.planes) > 1 else "."
+    yield show("fields", maps.fields_figure(findings), caption)
+
+
+def _outputs(findings: Findings, indices: SobolIndices | None, show: Show) -> Iterator[str]:
+    model = findings.model
+    most = max(min(2**14, 2**22 // len(model.names)), 1024)
+    sample = propagate(model, samples=affordable_samples(model, seconds=0.1, least=1024, most=most))
+    yield markup.heading("The outputs")
+    caption = (
+        f"Histograms of {len(sample.values):,} Sobol points of the saved model, with the mean "
+        "dashed and the central 90 % dark. The cost is the minimum of the objective."
+    )
+    if len(sample.names) > distributions.MOST_OUTPUTS:
+        caption += f" The first {distributions.MOST_OUTPUTS} outputs are drawn."
+    yield show("distributions", distributions.histograms_figure(sample), caption)
+
+    columns = {"mean": sample.mean(), "standard deviation": sample.std()}
+    columns |= {f"{level:.0%} quantile": sample.quantile(level) for level in (0.05, 0.5, 0.95)}
+    columns["95% CVaR"] = sample.cvar(0.95)
+    yield markup.table(
+        ["output", *columns],
+        (
+            [name, *(measured(each.value[k], each.error[k]) for each in columns.values())]
+            for k, name in enumerate(sample.names)
+        ),
+    )
+    yield markup.note(
+        "A digit in brackets is the sampling error in units of the last digit. The model's own "
+        "error comes on top of it. CVaR is the mean of the largest 5 % of the values."
+    )
+    if indices is not None:
+        yield show(
+            "sensitivity",
+            distributions.sobol_figure(indices, model.parameters.names),
+            "Sobol indices of the leading parameters, with their sampling errors. The first-order "
+            "index is a parameter's effect alone, and the total one adds its interactions.",
+        )
+
+
+def measured(value: float, error: float) -> str:
+    """Write 0.012345 ± 0.00002 as 1.235(2)e-02, with at most five digits."""
+    if not error > 1e-4 * abs(value):
+        return f"{value:.4e}" if value else "0"
+    last = int(f"{error:.0e}".partition("e")[2])
+    digits = round(value / 10.0**last)
+    decimals = len(str(abs(digits))) - 1
+    mantissa = f"{digits / 10**decimals:.{decimals}f}"
+    return f"{mantissa}({f'{error:.0e}'[0]})e{last + decimals:+03d}"
+
+
+def _run(findings: Findings) -> Iterator[str]:
+    summary = findings.summary
+    unused = {"coarse", "modes", "snapshots", "enrich"} if findings.spectra is None else set()
+    yield markup.heading("The run")
+    yield markup.facts(
+        {
+            "Settings": {
+                "MPI ranks" if name == "ranks" else name: _setting(value)
+                for name, value in summary["settings"].items()
+                if value is not None and name not in unused
+            },
+            "Timings": {name: f"{seconds:.2f} s" for name, seconds in summary["timings"].items()},
+            "Versions": summary["versions"],
+        }
+    )
+
+
+def _setting(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return " × ".join(map(str, np.ravel(value)))
