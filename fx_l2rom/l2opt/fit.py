@@ -154,17 +154,19 @@ def _best_of_order(
         try:
             start = balance(start, problem.spread, None)
             trainer = problem.trainer(start, progress=progress)
+            limit = affordable_steps(problem.training, trainer.unknowns, _SEARCH_SHARE)
+            descent = trainer.descend(
+                start, problem.training, min(limit, _TRIAL_STEPS), problem.held
+            )
         except SingularStart:
             continue  # a θ that is not affine left the range that the probes saw
-        limit = min(affordable_steps(problem.training, trainer.unknowns, _SEARCH_SHARE), _STEPS)
-        descent = trainer.descend(start, problem.training, min(limit, _TRIAL_STEPS), problem.held)
         tried.append(_Candidate(start, trainer, descent))
         if limit <= _TRIAL_STEPS or tried[-1].error <= _EXACT:
             return min(tried, key=lambda candidate: candidate.error)
     if not tried:
         return None
     best = min(tried, key=lambda candidate: candidate.error)
-    descent = best.trainer.descend(best.start, problem.training, limit, problem.held)
+    descent = best.trainer.descend(best.start, problem.training, min(limit, _STEPS), problem.held)
     return min(replace(best, descent=descent), best, key=lambda candidate: candidate.error)
 
 

@@ -22,7 +22,7 @@ from fx_l2rom.reduced.affine import Affine, chunks
 
 # How much nearer to singular A may come between the samples than the start or the samples show.
 _MARGIN = 0.25
-_EXCUSE = 0.04
+_EXCUSE = 0.04  # of the floor that the start sets: no samples justify less
 _ON_THE_LINE = 1e-12
 _QUICK_WORK, _DENSE_WORK = 4e6, 4e8
 _SEARCHES = 3
@@ -99,9 +99,11 @@ class Rays:
         return self._least(terms, self._ends(_DENSE_WORK / 4, 32, 1024), np.inf)
 
     def _passes(self, terms: Array, ends: Array) -> bool:
-        least = self._least(terms, ends, self.floor)
-        if least > self.floor or least <= _EXCUSE * self.floor:
-            return least > self.floor
+        least = self._least(terms, ends, max(self.floor, _ON_THE_LINE))
+        if least <= max(_ON_THE_LINE, _EXCUSE * self.floor):
+            return False
+        if least > self.floor:
+            return True
         # Data that are nearly singular themselves excuse a model that is.
         seen = self.samples[: max(len(ends), 256)]
         return bool(least > _MARGIN * self._clearances(terms, seen, np.inf, at_ends=True).min())

@@ -15,6 +15,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import eye_array
 from scipy.sparse.linalg import LinearOperator, cg
 
 from fx_l2rom.l2opt.objective import Array, Jacobian, Objective, outer_rows
@@ -143,9 +144,8 @@ def _row_factors(jacobian: Jacobian, block: Block) -> tuple[Array, list[tuple[Ar
     thetas = np.repeat(jacobian.thetas[block.matrix] @ block.mixing, outputs, axis=0)
     states = np.repeat(jacobian.iterate.states, outputs, axis=0)
     if block.matrix == 2:
-        return thetas, [
-            ((jacobian.roots[:, :, None] * np.eye(outputs)).reshape(-1, outputs), states)
-        ]
+        picks = jacobian.roots[:, :, None] * np.eye(outputs)
+        return thetas, [(picks.reshape(-1, outputs), states)]
     duals = jacobian.duals().reshape(samples * outputs, -1)
     if block.matrix == 1:
         return thetas, [(duals[:, block.rows], np.ones((len(duals), 1)))]
@@ -165,7 +165,7 @@ def _kronecker_factors(jacobian: Jacobian, block: Block) -> tuple[Array, Array, 
     if block.matrix == 2:
         right = jacobian.roots * outer_rows(thetas, states)
         values, vectors = np.linalg.eigh(right.T @ right)
-        return np.eye(outputs), np.maximum(values, 0.0)[None, :], vectors
+        return eye_array(outputs), np.maximum(values, 0.0)[None, :], vectors
 
     count, rows, columns = block.shape
     left_sum, right_sum = np.zeros((rows, rows)), np.zeros((count * columns,) * 2)

@@ -14,7 +14,7 @@ import numpy as np
 
 from fx_l2rom.l2opt.bfgs import bfgs
 from fx_l2rom.l2opt.gauss_newton import gauss_newton
-from fx_l2rom.l2opt.invertibility import Guard
+from fx_l2rom.l2opt.invertibility import Guard, SingularStart
 from fx_l2rom.l2opt.objective import Iterate, Objective, Terms
 from fx_l2rom.l2opt.unknowns import Unknowns
 
@@ -96,19 +96,13 @@ class Trainer:
         if max(trusted) < tried:
             reason = "further steps raised the error on the validation samples"
         for step in sorted(trusted, reverse=True):
-            invertibility = self.guard.verdict(trusted[step])
-            if invertibility or step == 0:
-                break
+            # The start sets the margin, so it need not keep it.
+            guard = self.guard if step else replace(self.guard, floor=0.0)
+            if invertibility := guard.verdict(trusted[step]):
+                path = tuple(errors[: step + 1]), tuple(held_errors[: step + 1])
+                return Descent(trusted[step], *path, reason, invertibility, step < tried, tried)
             reason = "further steps brought A(μ) too near to singular between the samples"
-        return Descent(
-            trusted[step],
-            tuple(errors[: step + 1]),
-            tuple(held_errors[: step + 1]),
-            reason,
-            invertibility or "sampled",
-            step < tried,
-            tried,
-        )
+        raise SingularStart("between the samples")
 
     def finish(self, first: Descent, objective: Objective, share: float, limit: int) -> Descent:
         """Go on with all samples, after `first` held back this `share` of their weight."""
