@@ -9,7 +9,7 @@ import fx_l2rom as fx
 
 
 class Setup:
-    """A mesh with its spaces and arguments. `problem` overrides parts of a plain Poisson problem."""
+    """A mesh with its spaces and arguments. `problem` varies a plain Poisson problem."""
 
     def __init__(
         self,

@@ -46,7 +46,7 @@ class Folder:
         self.staging.mkdir()
 
     def publish(self, *, force: bool) -> None:
-        """Move the staged files in, and drop those of an earlier result that they do not replace."""
+        """Move the staged files in, and drop what they do not replace of an earlier result."""
         self._check_free(force)
         staged = sorted(p.relative_to(self.staging) for p in self.staging.rglob("*") if p.is_file())
         self._moving.touch()

@@ -30,8 +30,8 @@ _FINE_POINTS = 5
 class Job:
     """What the job made. Values have shape (points, outputs).
 
-    `final` is `ddrom`, unless it was corrected by fine-mesh outputs. The `fine_values` belong to the
-    first few of `test_points`, on which nothing was trained.
+    `final` is `ddrom`, unless it was corrected by fine-mesh outputs. The `fine_values` belong to
+    the first few of `test_points`, on which nothing was trained.
     """
 
     model: FullModel | MultiscaleModel

@@ -17,7 +17,7 @@ _BYTES_PER_BASIS_ENTRY = 30
 
 
 def require_memory(comm: MPI.Comm, fine: int, coarse: int, functions: int) -> None:
-    """Check `fine`² cells, with so many basis `functions` at each coarse node, against each machine."""
+    """Check that `fine`² cells fit, with so many basis `functions` at each coarse node."""
     per_cell = _BYTES_PER_CELL
     if coarse:
         per_cell += 4 * min(functions, (2 * fine // coarse + 1) ** 2) * _BYTES_PER_BASIS_ENTRY
@@ -32,7 +32,7 @@ def require_memory(comm: MPI.Comm, fine: int, coarse: int, functions: int) -> No
         if needed > available:
             raise ValueError(
                 f"--fine {fine} needs at least {needed / 2**30:.3g} GiB of memory a rank, and "
-                f"{available / 2**30:.3g} GiB is there. Use a coarser mesh, fewer modes or more machines"
+                f"{available / 2**30:.3g} GiB is there. Use fewer cells or modes, or more machines"
             )
 
 

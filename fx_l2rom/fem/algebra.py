@@ -121,10 +121,7 @@ class AffineMatrix:
         pattern = first.copy()
         for term in others:
             pattern.axpy(1.0, term)
-        padded = [
-            term if _count(term) == _count(pattern) else _pad(term, pattern)
-            for term in terms.values()
-        ]
+        padded = [_padded(term, pattern) for term in terms.values()]
         pattern.destroy()
         return cls(tuple(terms), tuple(padded))
 
@@ -151,11 +148,18 @@ class AffineMatrix:
         )
 
 
+def add_within(matrix: PETSc.Mat, term: PETSc.Mat) -> None:
+    """Add to `matrix` a `term` whose sparsity pattern lies within its own."""
+    matrix.axpy(1.0, term, _SAME if _count(term) == _count(matrix) else _SUBSET)
+
+
 def _count(matrix: PETSc.Mat) -> float:
     return matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
 
 
-def _pad(matrix: PETSc.Mat, pattern: PETSc.Mat) -> PETSc.Mat:
+def _padded(matrix: PETSc.Mat, pattern: PETSc.Mat) -> PETSc.Mat:
+    if _count(matrix) == _count(pattern):
+        return matrix
     result = pattern.duplicate()
-    result.axpy(1.0, matrix, _SUBSET)
+    add_within(result, matrix)
     return result

@@ -5,8 +5,8 @@
     ⎣ −B     K     0  ⎦ ⎣ Λ ⎦   ⎣ d ⎦
 
 K is the state operator, B the control operator, and M₁ and M the mass matrices of the control and
-of the observed region. The state is U + g, where g holds the Dirichlet values and is zero elsewhere,
-so that b = (û − g, ·) and d = source − a(g, ·). Only unknowns have rows and columns.
+of the observed region. The state is U + g, where g holds the Dirichlet values and is zero
+elsewhere, so that b = (û − g, ·) and d = source − a(g, ·). Only unknowns have rows and columns.
 """
 
 from __future__ import annotations

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fx_l2rom.fem.algebra import Array
-from fx_l2rom.fem.parallel import exchange, on_root
+from fx_l2rom.fem.parallel import exchange, first_of, on_root
 from fx_l2rom.reduced.field import StoredSpace
 
 Index = NDArray[np.int64]
@@ -61,7 +61,7 @@ class Dofs:
         senders, cells = np.full(owned, comm.rank), np.arange(owned)
         slabs = (steps[:, 0] * comm.size) // (2**32 + 1)
         steps, senders, cells = exchange(comm, slabs, cells, [steps, senders, cells])
-        places = np.argsort(np.lexsort(steps.T[::-1])) + (comm.exscan(len(steps)) or 0)
+        places = np.argsort(np.lexsort(steps.T[::-1])) + first_of(comm, len(steps))
         places, cells = exchange(comm, senders, np.arange(len(cells)), [places, cells])
         return places[np.argsort(cells)]
 

@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 from fx_l2rom.fem.algebra import AffineMatrix, Array, apply, is_symmetric
 from fx_l2rom.fem.assembly import Operators
-from fx_l2rom.fem.inverse import DIAGONAL, JACOBI_CG, Inverse
+from fx_l2rom.fem.inverse import DIAGONAL, JACOBI_CG, Inverse, Options
 from fx_l2rom.parameters.theta import Theta
 from fx_l2rom.reduced.affine import Affine
 
@@ -57,6 +57,7 @@ class Eliminated:
     gain: FactoredGain | AffineMatrix
     gain_scale: float  # s, such that G ≈ s² M on smooth functions
     symmetric: bool
+    ordering: Options  # how MUMPS should order a factor of the state's size
     target: Affine
     load: Affine
     on_state: Affine
@@ -94,6 +95,8 @@ def eliminate(operators: Operators, gain: FactoredGain) -> Eliminated:
         gain=gain,
         gain_scale=float(np.sqrt(gained / observed)) if gained > 0 and observed > 0 else 1.0,
         symmetric=all(is_symmetric(term) for term in operators.stiffness.terms),
+        # In 2D, minimum fill is as good as dissection and far quicker to find.
+        ordering={"mat_mumps_icntl_7": 2} if operators.problem.mesh.topology.dim < 3 else {},
         target=operators.target,
         load=operators.load,
         on_state=outputs.on_state,

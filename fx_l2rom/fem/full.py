@@ -71,7 +71,8 @@ class FullModel(Model):
     @classmethod
     def _sharing(cls, other: Model) -> FullModel:
         """Build on the terms that `other` has assembled, with a checkpoint inside its own."""
-        model, folder = cls.__new__(cls), other._checkpoint and other._checkpoint.folder / "fine"
+        model = cls.__new__(cls)
+        folder = other._checkpoint.folder / "fine" if other._checkpoint else None
         model._set_up(other._operators, None, {}, "fx_l2rom_fine_", folder)
         return model
 

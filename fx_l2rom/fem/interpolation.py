@@ -44,7 +44,7 @@ Recipe = Callable[[Sequence[Theta]], Theta]
 
 
 def interpolate(factor: Any, mesh: Mesh, parameters: Parameters, tolerance: float) -> Terms:
-    """Return affine terms that match `factor` to `tolerance` on 256 points not used to build them."""
+    """Return affine terms that match `factor` to `tolerance` on 256 points not trained on."""
     splitter = Splitter(parameters)
     fixed = ufl.as_ufl(1.0)
     if isinstance(factor, ufl.classes.Exp):

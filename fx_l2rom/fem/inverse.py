@@ -79,7 +79,8 @@ class Inverse:
                     f"after {self.ksp.getIterationNumber()} iterations"
                 )
 
-        return through(solve, *self.matrix.createVecs(), values)
+        right, result = self.matrix.createVecs()
+        return through(solve, right, result, values)
 
     def destroy(self) -> None:
         """Free the solver and its matrix."""

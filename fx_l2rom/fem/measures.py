@@ -44,7 +44,7 @@ def check_tags(name: str, form: ufl.Form, mesh: Mesh) -> None:
 
 
 def compiled(form: ufl.Form) -> fem.Form:
-    """Compile a form. DOLFINx wants the same tags on all integrals of a kind, even untagged ones."""
+    """Compile a form. DOLFINx wants the same tags on all integrals of a kind, tagged or not."""
     tags: dict[str, Any] = {}
     for integral in form.integrals():
         data = integral.subdomain_data()

@@ -17,6 +17,7 @@ from fx_l2rom.fem.dofs import Index
 from fx_l2rom.fem.elimination import Eliminated, FactoredGain
 from fx_l2rom.fem.parallel import collective, total
 from fx_l2rom.fem.problem import ControlProblem
+from fx_l2rom.fem.recycling import Recycler, sweep_order
 from fx_l2rom.fem.saddle import SaddleSolver
 from fx_l2rom.parameters.space import Parameters
 from fx_l2rom.reduced.solution import Solution
@@ -87,15 +88,18 @@ class Model(ABC):
     def output(self, points: ArrayLike, *, progress: Callable[[], None] | None = None) -> Array:
         """Return the outputs at `points` (n, d), shape (n, outputs); one point gives (outputs,).
 
-        `progress` is called once for each point.
+        Each solve starts from the earlier ones of the same call, so one call with many points is
+        faster than many calls. `progress` is called once for each point.
         """
         batch, single = self.parameters.batch(points)
         self._require_same(batch)
         values = np.empty((len(batch), len(self.names)))
+        recycler = Recycler(self._system) if len(batch) > 2 * self._teams else None
         step = max(_POINTS_PER_CHECKPOINT, self._teams)
+        order = sweep_order(batch, spread=12 * self._teams)
         for start in range(0, len(batch), step):
-            chunk = batch[start : start + step]
-            values[start : start + step] = self._outputs(chunk, progress or (lambda: None))
+            chunk = order[start : start + step]
+            values[chunk] = self._outputs(batch[chunk], recycler, progress or (lambda: None))
         return values[0] if single else values
 
     @abstractmethod
@@ -133,7 +137,7 @@ class Model(ABC):
         """Share the errors of solves that each rank does alone."""
         return collective(self._operators.comm) if self._teams > 1 else nullcontext()
 
-    def _outputs(self, points: Array, tick: Callable[[], None]) -> Array:
+    def _outputs(self, points: Array, recycler: Recycler | None, tick: Callable[[], None]) -> Array:
         comm, teams = self._operators.comm, self._teams
         ticks = 0
 
@@ -142,7 +146,9 @@ class Model(ABC):
             values = np.zeros((len(points), len(self.names)))
             with self._apart():
                 for k in range(comm.rank % teams, len(points), teams):
-                    values[k] = self._system.outputs(points[k], *self._solver.solve(points[k]))
+                    values[k] = self._system.outputs(
+                        points[k], *self._solver.solve(points[k], recycler)
+                    )
                     ticks += 1
                     tick()
             return total(comm, values) if teams > 1 else values

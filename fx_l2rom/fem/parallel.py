@@ -47,7 +47,12 @@ def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
     return comm.bcast(result)
 
 
-def total(comm: MPI.Comm, local: NDArray[np.float64]) -> NDArray[np.float64]:
+def first_of(comm: MPI.Comm, count: int) -> int:
+    """Return the number of this rank's first item, if each rank numbers its `count` in turn."""
+    return sum(comm.allgather(count)[: comm.rank])
+
+
+def total(comm: MPI.Comm, local: NDArray[Any]) -> NDArray[np.float64]:
     """Sum an array over the ranks."""
     result = np.array(local, dtype=np.float64, order="C")
     comm.Allreduce(MPI.IN_PLACE, result)

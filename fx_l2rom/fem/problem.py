@@ -50,7 +50,7 @@ class ControlProblem:
         The measure of ‖u − û‖².
     outputs
         Named linear forms on the state or control space. The default is y = ∫ û·u over the
-        observed region. Where both spaces are one, write a control's output with its trial function.
+        observed region. If both spaces are one, a control's output uses the trial function.
     interpolation_tolerance
         Allows empirical interpolation, to this relative error, of factors that do not separate.
     """

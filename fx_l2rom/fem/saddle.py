@@ -1,37 +1,32 @@
-"""The solver of the eliminated system.
-
-With L = c K, Λ = c P and c = √(2β) / s the system is balanced,
-
-    ⎡ M   Lᵀ     ⎤ ⎡ U ⎤   ⎡ b   ⎤
-    ⎣ L  −G / s² ⎦ ⎣ P ⎦ = ⎣ c d ⎦,
-
-and GMRES solves it with the PRESB preconditioner, which has −(M + L + Lᵀ) as its last block. That
-takes one solve with H = M + L and one with Hᵀ, and for G = s² M it puts the spectrum in [½, 1]
-whatever the mesh, the contrast and β. Where it does not suit, MUMPS factors the whole system.
-"""
+"""The solver of the balanced system: preconditioned GMRES, or MUMPS where that does not suit."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Literal, get_args
 
+from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from fx_l2rom.fem.algebra import AffineMatrix, Array, Shell, apply, norm, weights
+from fx_l2rom.fem import balanced
+from fx_l2rom.fem.algebra import Array, Shell, add_within, diagonal, norm, weights
 from fx_l2rom.fem.elimination import Eliminated
 from fx_l2rom.fem.inverse import CHOLESKY, LU, MULTIGRID_CYCLE, ConvergenceError, Inverse, Options
+from fx_l2rom.fem.recycling import Recycler
 
 Method = Literal["factor", "multigrid", "direct"]
+Corrector = Callable[[Array, float, float], tuple[Array, float]]
+"""From a residual, a relative and an absolute goal, to a correction and the error that remains."""
 
 _ACCURACY = 1e-10  # of U and of P, each against its own norm
-_REDUCTION = 1e-12  # of the preconditioned residual, in one run of GMRES
 _STAGNATION = 1e-6  # corrections that rounding keeps above this make the answer worthless
 _ROUNDS = 8
+_FEW_ITERATIONS = 3
 _GMRES = {
     "ksp_type": "gmres",
     "ksp_gmres_restart": 100,
-    "ksp_atol": 0.0,
     "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
 }
 
@@ -42,17 +37,24 @@ class SaddleSolver:
     def __init__(self, system: Eliminated, method: Method, options: Options, prefix: str) -> None:
         if method not in get_args(Method):
             raise ValueError(f"solver must be one of {get_args(Method)}, not {method!r}")
-        self.method: Method = "direct" if "pc_type" in options else method
+        self.method: Method = (
+            "direct" if "pc_type" in options or "pc_type" in PETSc.Options(prefix) else method
+        )
         self.iterations = 0
         self._system, self._options, self._prefix = system, options, prefix
         self._operator = system.stiffness.terms[0].duplicate()
-        self._shell, self._preconditioner = Shell(), Shell()
+        self._product = Shell()
         self._inner: Inverse | None = None
         self._krylov: Inverse | None = None
         self._whole: Inverse | None = None
+        self._factored = np.empty(0)
+        overridden = any(
+            key.startswith((prefix + "ksp", prefix + "inner")) for key in PETSc.Options().getAll()
+        )
+        self._is_default = method == "factor" and not options and not overridden
 
-    def solve(self, point: Array) -> tuple[Array, Array]:
-        """Return this rank's entries of U and Λ."""
+    def solve(self, point: Array, recycler: Recycler | None = None) -> tuple[Array, Array]:
+        """Return this rank's entries of U and Λ. Without a `recycler`, earlier solves play no part."""
         system, points = self._system, point[None]
         if not (penalty := weights([system.penalty], points).item()) > 0:
             raise ValueError(
@@ -60,104 +62,126 @@ class SaddleSolver:
             )
         scale = np.sqrt(penalty) / system.gain_scale
         right = np.stack([system.target(points)[0], scale * system.load(points)[0]])
-        self.iterations = 0
+        was_quick, self.iterations = self.iterations <= _FEW_ITERATIONS, 0
         if norm(system.comm, right) == 0:
             return right[0], right[1]
-        system.stiffness.combine(
-            scale * weights(system.stiffness.thetas, points)[0], self._operator
-        )
-        self._shell.action = _balanced(system, self._operator, point)
+        coefficients = scale * weights(system.stiffness.thetas, points)[0]
+        system.stiffness.combine(coefficients, self._operator)
+        self._product.action = balanced.product(system, self._operator, point)
         try:
-            solution = self._iterate(right) if self.method != "direct" else None
+            solution = None
+            if self.method != "direct":
+                start = (
+                    recycler.guess(point, coefficients, right) if recycler else np.zeros_like(right)
+                )
+                solution = self._iterate(
+                    coefficients,
+                    right,
+                    start,
+                    keep_factor=was_quick and norm(system.comm, start) > 0,
+                )
             if solution is None:
-                solution = self._refine(self._factor_whole(point), right, is_sharp=False)
+                solution = self._refine(self._factor_whole(point), right, np.zeros_like(right))
         except ConvergenceError as error:
             raise ConvergenceError(f"no solution at μ = {point.tolist()}: {error}") from None
+        if recycler and self.iterations > 1:
+            recycler.learn(point, solution)
         return solution[0], scale * solution[1]
 
-    def _iterate(self, right: Array) -> Array | None:
+    def _iterate(
+        self, coefficients: Array, right: Array, start: Array, *, keep_factor: bool
+    ) -> Array | None:
         """Run GMRES; give None if the default solver should turn to the direct one for good."""
-        is_default = self.method == "factor" and not self._options
         try:
-            return self._refine(self._prepare_gmres(), right, is_sharp=is_default)
+            krylov = self._precondition(coefficients, keep_factor=keep_factor)
+            return self._refine(partial(self._gmres, krylov), right, start)
         except ConvergenceError:
-            if not is_default:
+            if not self._is_default:
                 raise
         for solver in filter(None, (self._inner, self._krylov)):
             solver.destroy()
-        self.method, self._inner, self._krylov = "direct", None, None
+        self.method, self.iterations, self._inner, self._krylov = "direct", 0, None, None
         return None
 
-    def _refine(
-        self, correct: Callable[[Array, float], Array], right: Array, *, is_sharp: bool
-    ) -> Array:
-        """Correct by the true residual until both blocks are accurate, however unlike in size.
-
-        A sharp solver's error is its reduction times its correction. Any other has to show by a
-        small correction that it has converged.
-        """
-        comm, solution, residual = self._system.comm, np.zeros_like(right), right
-        reduction, previous = _REDUCTION, np.inf
-        for _ in range(_ROUNDS):
-            correction = correct(residual, reduction)
-            solution += correction
-            size, blocks = norm(comm, correction), [norm(comm, block) for block in solution]
-            wanted = _ACCURACY * min(blocks)
-            if size * (reduction if is_sharp else 1.0) <= wanted:
-                return solution
-            if not size < previous / 2:
+    def _refine(self, correct: Corrector, right: Array, solution: Array) -> Array:
+        """Correct by the true residual until both blocks are accurate, however unlike in size."""
+        comm, previous = self._system.comm, np.inf
+        blocks = [norm(comm, block) for block in solution]
+        for done in range(_ROUNDS):
+            residual = (
+                right - self._product.action(solution.ravel()).reshape(2, -1)
+                if max(blocks)
+                else right
+            )
+            # Any solver but the default one has to show by a real correction that it has converged.
+            is_check = done > 0 and not self._is_default
+            goals = (1e-3, 0.0) if is_check else (1e-12, _ACCURACY / 10 * min(blocks))
+            correction, error = correct(residual, *goals)
+            solution = solution + correction
+            blocks = [norm(comm, block) for block in solution]
+            if error <= _ACCURACY * min(blocks) or not error < previous / 2:
                 break
-            residual = right - self._shell.action(solution.ravel()).reshape(2, -1)
-            reduction = float(np.clip(wanted / (10 * size * reduction), _REDUCTION, 1e-2))
-            previous = size
-        if not size <= _STAGNATION * max(blocks):
+            previous = error
+        if not error <= _STAGNATION * max(blocks) < np.inf:
             raise ConvergenceError(
-                f"the solver did not converge, as corrections stay at {size / max(blocks):.0e} of "
-                "the solution. The system is close to singular, or petsc_options do not suit it"
+                "the solver did not converge, as its corrections stay large. The system is close "
+                "to singular, or petsc_options do not suit it"
             )
         return solution
 
-    def _prepare_gmres(self) -> Callable[[Array, float], Array]:
+    def _is_near(self, inner: Inverse, coefficients: Array) -> bool:
+        """Tell whether the last factor is of nearly this H, so that it still measures the error."""
+        if (np.abs(coefficients - self._factored) > np.abs(coefficients) / 3).any():
+            return False
+        current = diagonal(self._operator) + diagonal(self._system.observed_mass)
+        is_near = (np.abs(current - diagonal(inner.matrix)) <= np.abs(current) / 2).all()
+        return self._system.comm.allreduce(bool(is_near), op=MPI.LAND)
+
+    def _precondition(self, coefficients: Array, *, keep_factor: bool) -> Inverse:
+        """Return GMRES, with H factored for these coefficients or kept from nearby ones."""
         system = self._system
-        if self._inner is None:
-            shifted = self._operator.copy()
-            shifted.axpy(1.0, system.observed_mass)
-            exact = CHOLESKY if system.symmetric else LU
-            defaults = exact if self.method == "factor" else MULTIGRID_CYCLE
-            given = {
-                k.removeprefix("inner_"): v
-                for k, v in self._options.items()
-                if k.startswith("inner_")
-            }
-            self._inner = Inverse(shifted, {**defaults, **given}, self._prefix + "inner_")
-        else:
-            self._operator.copy(self._inner.matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-            self._inner.matrix.axpy(
-                1.0, system.observed_mass, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
-            )
+        if self._inner is not None and self._krylov is not None:
+            if keep_factor and self._is_near(self._inner, coefficients):
+                return self._krylov
+            self._factored = coefficients
+            self._inner.matrix.zeroEntries()
+            for term in (self._operator, system.observed_mass):
+                add_within(self._inner.matrix, term)
             self._inner.update()
-        if self._krylov is None:
-            size = (2 * self._operator.getLocalSize()[0], 2 * system.size)
-            shell = PETSc.Mat().createPython((size, size), self._shell, comm=system.comm)
-            self._preconditioner.action = _presb(system, self._inner)
-            limit = {"ksp_max_it": 60 if self.method == "factor" and not self._options else 2000}
-            options = {**_GMRES, **limit, **self._options}
-            self._krylov = Inverse(shell, options, self._prefix, self._preconditioner)
-        krylov = self._krylov
+            return self._krylov
+        shifted, self._factored = self._operator.copy(), coefficients
+        shifted.axpy(1.0, system.observed_mass)
+        exact = CHOLESKY if system.symmetric else LU
+        defaults = {**exact, **system.ordering} if self.method == "factor" else MULTIGRID_CYCLE
+        given = {
+            k.removeprefix("inner_"): v for k, v in self._options.items() if k.startswith("inner_")
+        }
+        self._inner = Inverse(shifted, {**defaults, **given}, self._prefix + "inner_")
+        size = (2 * shifted.getLocalSize()[0], 2 * system.size)
+        matrix = PETSc.Mat().createPython((size, size), self._product, comm=system.comm)
+        options = {**_GMRES, "ksp_max_it": 60 if self._is_default else 2000, **self._options}
+        self._krylov = Inverse(
+            matrix, options, self._prefix, Shell(balanced.presb(system, self._inner))
+        )
+        return self._krylov
 
-        def correct(residual: Array, reduction: float) -> Array:
-            if "ksp_rtol" not in self._options:
-                krylov.ksp.setTolerances(rtol=reduction)
-            correction = krylov(residual.ravel()).reshape(2, -1)
-            self.iterations += krylov.ksp.getIterationNumber()
-            return correction
+    def _gmres(
+        self, krylov: Inverse, residual: Array, relative: float, absolute: float
+    ) -> tuple[Array, float]:
+        system = self._system
+        ksp = krylov.ksp
+        ksp.setTolerances(rtol=self._options.get("ksp_rtol", relative), atol=absolute)
+        correction = krylov(residual.ravel()).reshape(2, -1)
+        self.iterations += ksp.getIterationNumber()
+        # With an exact factor the preconditioned residual is the error, to within a small factor.
+        return correction, ksp.getResidualNorm() if self._is_default else norm(
+            system.comm, correction
+        )
 
-        return correct
-
-    def _factor_whole(self, point: Array) -> Callable[[Array, float], Array]:
-        matrix = _assembled(self._system, self._operator, point)
+    def _factor_whole(self, point: Array) -> Corrector:
+        matrix = balanced.assembled(self._system, self._operator, point)
         if self._whole is None:
-            defaults = {} if self._options.get("pc_type", "lu") != "lu" else LU
+            defaults = LU if self._options.get("pc_type", "lu") == "lu" else {}
             self._whole = Inverse(matrix, {**defaults, **self._options}, self._prefix)
         else:
             matrix.copy(self._whole.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
@@ -165,56 +189,10 @@ class SaddleSolver:
             self._whole.update()
         whole = self._whole
 
-        def correct(residual: Array, _: float) -> Array:
+        def correct(residual: Array, *_: float) -> tuple[Array, float]:
             padded = np.zeros(whole.matrix.getLocalSize()[0])
             padded[: residual.size] = residual.ravel()
-            return whole(padded)[: residual.size].reshape(2, -1)
+            correction = whole(padded)[: residual.size].reshape(2, -1)
+            return correction, norm(self._system.comm, correction)
 
         return correct
-
-
-def _balanced(system: Eliminated, operator: PETSc.Mat, point: Array) -> Callable[[Array], Array]:
-    gain = system.gain.at(point)
-
-    def action(values: Array) -> Array:
-        state, adjoint = values.reshape(2, -1)
-        first = apply(system.observed_mass, state) + apply(operator, adjoint, transpose=True)
-        return np.concatenate(
-            [first, apply(operator, state) - gain(adjoint) / system.gain_scale**2]
-        )
-
-    return action
-
-
-def _presb(system: Eliminated, inner: Inverse) -> Callable[[Array], Array]:
-    def action(values: Array) -> Array:
-        first, second = values.reshape(2, -1)
-        difference = inner(first + second)
-        rest = first - apply(system.observed_mass, difference)
-        adjoint = inner(rest, transpose=not system.symmetric)
-        return np.concatenate([difference + adjoint, adjoint])
-
-    return action
-
-
-def _assembled(system: Eliminated, operator: PETSc.Mat, point: Array) -> PETSc.Mat:
-    """Return the balanced matrix, with the control as a third block if G is not at hand."""
-    gain, transposed = system.gain, operator.transpose(PETSc.Mat())
-    if isinstance(gain, AffineMatrix):
-        made = [gain(point)]
-        made[0].scale(-1 / system.gain_scale**2)
-        blocks = [[system.observed_mass, transposed], [operator, made[0]]]
-    else:
-        coupling = gain.coupling(point)
-        coupling.scale(-1 / system.gain_scale)
-        made = [coupling, coupling.transpose(PETSc.Mat())]
-        blocks = [
-            [system.observed_mass, transposed, None],
-            [operator, None, made[0]],
-            [None, made[1], gain.mass_inverse.matrix],
-        ]
-    nest = PETSc.Mat().createNest(blocks, comm=system.comm)
-    matrix = nest.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
-    for temporary in (nest, transposed, *made):
-        temporary.destroy()
-    return matrix

@@ -60,7 +60,7 @@ class InseparableError(ValueError):
 
 
 def scalar_function(expression: Any) -> Callable[..., Theta] | None:
-    """Return what builds the θ of a scalar operator from the θ of its operands, if anything does."""
+    """Return what builds the θ of a scalar operator from those of its operands, or None."""
     if not is_scalar(expression):
         return None
     kind = type(expression)

@@ -11,7 +11,7 @@ from fx_l2rom.fem.model import Model
 
 
 def summarise(model: Model, point: Array) -> dict[str, Any]:
-    """Return y (the output of that name, or else the first), all outputs, the cost and the norms."""
+    """Return y (the output of that name, or else the first), all outputs, the cost and norms."""
     operators, points, solution = model._operators, point[None], model.solve(point)
     total, outputs = operators.comm.allreduce, operators.outputs
     state = solution.state.x.array[: len(operators.states.free)]

@@ -1,8 +1,8 @@
 """The parameter values at which local modes are computed.
 
 Modes of κ(μ₁) serve for κ(μ₂) as long as the ratio of the two varies little over the neighbourhood.
-The first anchor is the centre. Others are added, each only to the neighbourhoods that need it, until
-that variation is small all over the parameter domain.
+The first anchor is the centre. Others are added, each only to the neighbourhoods that need it,
+until that variation is small all over the parameter domain.
 """
 
 from __future__ import annotations

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from fx_l2rom.fem.algebra import Array
 from fx_l2rom.fem.dofs import Dofs, Index, largest_at_nodes, with_ghosts
-from fx_l2rom.fem.parallel import exchange, total
+from fx_l2rom.fem.parallel import exchange, first_of, total
 from fx_l2rom.multiscale.grid import ON_LINE, Grid
 
 OVERSAMPLING = 0.25  # in boxes
@@ -94,7 +94,7 @@ def distribute(
     reach = grid.around(layers=int(oversampled))
     sent, ranks = sparse.csr_array(reach.T @ ownership)[numbers].nonzero()
 
-    first = comm.exscan(len(states.indices)) or 0
+    first = first_of(comm, len(states.indices))
     rows = np.where(states.free, first + np.cumsum(states.free) - 1, -1)
     values = np.array([with_ghosts(space, lift) for lift in lifts]).T
     at_nodes = [

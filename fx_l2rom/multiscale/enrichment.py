@@ -32,7 +32,7 @@ _ROUNDING = 1e-20  # a squared relative error that is only the solver's noise
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """A neighbourhood's possible new functions, and the squared relative error that each explains."""
+    """A neighbourhood's possible new functions, and the squared error that each explains."""
 
     functions: Array
     energies: Array
@@ -70,7 +70,7 @@ def local_corrections(
 ) -> tuple[list[Candidates], Array]:
     """Return each neighbourhood's candidates, and the estimated error of each column.
 
-    `operator` names the anchor, and its multiple, that stand for K in each column and neighbourhood.
+    `operator` names the anchor, and its multiple, that stand for K in each column and place.
     """
     rows = np.sort(cells.rows[cells.rows >= 0])
     fetched = _fetch(operators, residuals, rows)

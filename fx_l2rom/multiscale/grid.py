@@ -9,7 +9,6 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -37,7 +36,7 @@ class Grid:
         low, high = bounding_box(mesh)
         counts = np.atleast_1d(np.asarray(coarse, dtype=object))
         if len(counts) not in (1, len(low)) or not all(
-            isinstance(n, Integral) and n > 0 for n in counts
+            isinstance(n, int | np.integer) and n > 0 for n in counts
         ):
             raise ValueError(
                 f"coarse must be a positive integer or {len(low)} of them, not {coarse}"

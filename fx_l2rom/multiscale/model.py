@@ -56,7 +56,7 @@ class MultiscaleModel(Model):
     petsc_options, petsc_options_prefix
         For the coarse solves, as in `FullModel`.
     checkpoint
-        A folder that keeps the basis, snapshots and outputs for a later run, on any number of ranks.
+        A folder that keeps the basis, snapshots and outputs for a later run on any ranks.
     progress
         Called when the modes are done, and after each round.
     """

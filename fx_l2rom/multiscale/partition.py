@@ -6,6 +6,8 @@ across a stiff inclusion. For elasticity, the operator is the sum over the compo
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from fx_l2rom.fem.algebra import Array
@@ -13,13 +15,18 @@ from fx_l2rom.multiscale.cells import Cells, Region
 from fx_l2rom.multiscale.grid import hats
 from fx_l2rom.multiscale.local import extend
 
+_CELLS_AT_ONCE = 4096
+
 
 def partition_of_unity(cells: Cells) -> Array:
     """Return the χ_i at the rank's nodes, summed by colour; shape (nodes, 2^dimension)."""
     chi = hats(cells.positions)
     on_line = (cells.positions == np.rint(cells.positions)).any(axis=1)
-    for box in np.flatnonzero(np.diff(cells.starts)):
-        region = cells.region(np.arange(cells.starts[box], cells.starts[box + 1]))
+    # The lines decouple the boxes, so one solve serves a run of whole boxes.
+    ends = np.unique(cells.starts)
+    cuts = ends[np.unique(ends // _CELLS_AT_ONCE, return_index=True)[1]]
+    for first, last in itertools.pairwise(np.union1d(cuts, ends[-1])):
+        region = cells.region(np.arange(first, last))
         matrix = region.assemble(_scalar(cells, region, anchor=0))
         is_given = on_line[region.nodes] | (cells.rows[region.nodes] < 0).all(axis=1)
         chi[region.nodes] = extend(matrix, chi[region.nodes], is_given)

@@ -128,7 +128,7 @@ def _modes(
 
 
 def _harmonic(matrix: sparse.csr_array, weight: Array, is_outer: NDArray[np.bool_]) -> Array | None:
-    """Extend each outer dof's unit value. One bubble stands in for the control, which is a source."""
+    """Extend each outer dof's unit value. One bubble stands in for the control, a source."""
     if not is_outer.any():
         return None
     outer = np.flatnonzero(is_outer)
@@ -149,7 +149,7 @@ def _forced(
     kept: NDArray[np.bool_],
     count: int,
 ) -> Array:
-    """Respond to polynomial forces, about three for each mode, under the shifted Neumann operator."""
+    """Respond to polynomial forces, about three a mode, under the shifted Neumann operator."""
     positions, size = cells.positions[patch.region.nodes], cells.components
     unit = 2 * (positions - positions.min(axis=0)) / np.maximum(np.ptp(positions, axis=0), 1e-9) - 1
     side = int(np.ceil((3 * min(count, len(weight)) / size) ** (1 / unit.shape[1])))

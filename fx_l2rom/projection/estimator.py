@@ -1,6 +1,6 @@
 """The offline half of the residual estimator.
 
-Each residual is a sum of θ(μ) · (one reduced unknown) · (a fixed functional). The functionals' Riesz
+Each residual is a sum of θ(μ) · (one reduced unknown) · (a fixed functional). Their Riesz
 representers are expressed in an orthonormal basis as the reduced space grows, so that the online
 half works on their coordinates alone. Residuals are tested in the model's trial space, which makes
 that model the reference of the bounds.
@@ -15,8 +15,8 @@ from functools import partial
 import numpy as np
 
 from fx_l2rom.fem.algebra import Array, apply, diagonal, weights
+from fx_l2rom.fem.basis import Basis
 from fx_l2rom.parameters.theta import ONE, Theta
-from fx_l2rom.projection.basis import Basis
 from fx_l2rom.projection.energy import Energy
 from fx_l2rom.reduced.affine import Affine
 from fx_l2rom.reduced.certificate import Certificate

@@ -1,7 +1,7 @@
 """The L2-optimal fit whose output is a whole field.
 
-The snapshots are compressed into an L²-orthonormal basis. The Euclidean norm of their coordinates is
-then the field's L² norm, and the fit never sees the mesh.
+The snapshots are compressed into an L²-orthonormal basis. The Euclidean norm of their coordinates
+is then the field's L² norm, and the fit never sees the mesh.
 """
 
 from __future__ import annotations
@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fx_l2rom.fem.algebra import Array
+from fx_l2rom.fem.basis import Snapshots
 from fx_l2rom.fem.model import Model
 from fx_l2rom.l2opt.optimize import l2_optimize
 from fx_l2rom.projection.arguments import training_points
-from fx_l2rom.projection.basis import Snapshots
 from fx_l2rom.projection.galerkin import field, with_outputs
 from fx_l2rom.reduced.field import Field
 from fx_l2rom.reduced.model import FIELD_NAMES, ReducedModel

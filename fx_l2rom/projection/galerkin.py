@@ -1,4 +1,4 @@
-"""The Galerkin projection onto controls Z and one space W for state and adjoint, as plain arrays."""
+"""The Galerkin projection onto controls Z and one space W for state and adjoint."""
 
 from __future__ import annotations
 

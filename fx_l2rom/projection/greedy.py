@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fx_l2rom.fem.algebra import Array
+from fx_l2rom.fem.basis import Basis
 from fx_l2rom.fem.model import Model
 from fx_l2rom.projection.arguments import NEW, training_points
-from fx_l2rom.projection.basis import Basis
 from fx_l2rom.projection.energy import Energy
 from fx_l2rom.projection.estimator import Estimator
 from fx_l2rom.projection.galerkin import export, fields, project
@@ -118,7 +118,7 @@ def greedy(
 def _estimates(
     system: System, certificate: Certificate, carried: dict[str, Field], points: Array
 ) -> tuple[Array, Array]:
-    """Return the relative bounds, and what ranks the points: the residuals, if a bound is missing."""
+    """Return the relative bounds, and the points' ranking: by residuals if a bound is missing."""
     reduced = system.states(points)
     bound = certificate.bounds(points, reduced)
     relative = np.maximum(

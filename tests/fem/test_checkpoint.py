@@ -11,7 +11,8 @@ KAPPA = np.where(np.eye(8), 1e8, 1.0)
 WORK = """
 from setups import *
 problem = Setup(12).problem()
-models = fx.MultiscaleModel(problem, 3, 3, enrich=1, checkpoint=FOLDER + "/a"), fx.FullModel(problem, checkpoint=FOLDER + "/b")
+coarse = fx.MultiscaleModel(problem, 3, 3, enrich=1, checkpoint=FOLDER + "/a")
+models = coarse, fx.FullModel(problem, checkpoint=FOLDER + "/b")
 results = [[*fx.greedy(m, [0.5, 1, 2], 2).output(0.7), *m.output([0.6, 0.8])[:, 0]] for m in models]
 """
 

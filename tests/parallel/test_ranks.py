@@ -71,7 +71,8 @@ def test_a_model_saved_on_three_ranks_loads_without_fenics(results, folder):
     ],
 )
 def test_an_error_on_one_rank_ends_all(fault, message):
-    start = "from setups import *; model = fx.FullModel(Setup().problem()); rank = MPI.COMM_WORLD.rank; "
+    start = "from setups import *; model = fx.FullModel(Setup().problem()); "
+    start += "rank = MPI.COMM_WORLD.rank; "
     done = mpirun(3, "-c", start + fault, timeout=90)
     assert done.returncode != 0
     assert message in done.stderr

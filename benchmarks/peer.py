@@ -1,0 +1,69 @@
+"""The peer of the offline benchmarks: the block system in plain DOLFINx, solved by MUMPS LU."""
+
+from mpi4py import MPI
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+
+import fx_l2rom as fx
+
+
+class BlockSolver:
+    """What a user would write for a built-in problem. It is set up once and solved for each μ."""
+
+    def __init__(self, problem: fx.ControlProblem) -> None:
+        domain, states, controls = problem.mesh, problem.state_space, problem.control_space
+        (self.mu,) = problem.state.constants()
+        v, u = problem.state.arguments()
+        f, h = ufl.TrialFunction(controls), ufl.TestFunction(controls)
+        zero = fem.Constant(domain, 0.0)
+        self.blocks = [
+            [2 * problem.beta * f * h * ufl.dx, None, -u * h * ufl.dx],
+            [None, u * v * ufl.dx, ufl.adjoint(problem.state)],
+            [-problem.control, problem.state, zero * u * v * ufl.dx],
+        ]
+        self.loads = [zero * h * ufl.dx, problem.target * v * ufl.dx, zero * v * ufl.dx]
+        # The adjoint needs a space of its own, or the blocks' conditions cannot be told apart.
+        adjoints = states.clone()
+        trial, test = {u: ufl.TrialFunction(adjoints)}, {v: ufl.TestFunction(adjoints)}
+        for row in self.blocks:
+            row[2] = ufl.replace(row[2], trial)
+        self.blocks[2] = [ufl.replace(block, test) for block in self.blocks[2]]
+        self.loads[2] = ufl.replace(self.loads[2], test)
+        facets = mesh.exterior_facet_indices(domain.topology)
+        dofs = fem.locate_dofs_topological(states, 1, facets)
+        self.fields = [fem.Function(space) for space in (controls, states, adjoints)]
+        self.problem = LinearProblem(
+            self.blocks,
+            self.loads,
+            bcs=[fem.dirichletbc(0.0, dofs, space) for space in (states, adjoints)],
+            u=self.fields,
+            kind="mpi",
+            petsc_options_prefix="peer_",
+            petsc_options={
+                "ksp_type": "preonly",
+                "pc_type": "lu",
+                "pc_factor_mat_solver_type": "mumps",
+                "ksp_error_if_not_converged": True,
+            },
+        )
+        self._output = fem.form(problem.target * self.fields[1] * ufl.dx)
+
+    def solve(self, mu: float) -> list[fem.Function]:
+        """Return the control, the state and the adjoint."""
+        self.mu.value = mu
+        self.problem.solve()
+        return self.fields
+
+    def output(self, mu: float) -> float:
+        self.solve(mu)
+        return self._output.mesh.comm.allreduce(fem.assemble_scalar(self._output))
+
+
+def distance(function: fem.Function, reference: fem.Function) -> float:
+    """Return the relative L² distance of two functions."""
+    comm = reference.function_space.mesh.comm
+    forms = (fem.form(part**2 * ufl.dx) for part in (function - reference, reference))
+    error, size = (comm.allreduce(fem.assemble_scalar(form), op=MPI.SUM) for form in forms)
+    return float(np.sqrt(error / size))
