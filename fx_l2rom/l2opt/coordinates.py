@@ -14,7 +14,7 @@ from fx_l2rom.l2opt.invertibility import SingularStart
 from fx_l2rom.l2opt.objective import Array, Terms, combine, solve
 from fx_l2rom.reduced.solver import equilibrate
 
-_SWEEPS = 30
+_SWEEPS = 10
 _PROBES = 32
 
 

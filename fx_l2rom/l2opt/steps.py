@@ -55,7 +55,7 @@ def choose_strategy(objective: Objective, unknowns: Unknowns) -> tuple[Strategy,
     if rows <= _SAMPLE_ROWS:
         return in_sample_space, solves + 10 * rows**3
     factors = sum(10 * (block.shape[0] * block.shape[2]) ** 3 for block in unknowns.blocks)
-    return by_conjugate_gradients, solves + factors + _CG_STEPS * (6 * product + 3e7)
+    return by_conjugate_gradients, solves + factors + _CG_STEPS * (6 * product + 8e7)
 
 
 def affordable_steps(objective: Objective, unknowns: Unknowns, share: float = 1.0) -> int:
