@@ -17,6 +17,7 @@ from fx_l2rom.fem.parallel import collective, total
 # Pixels sit a little off centre, and so off the faces of regular meshes, where a piecewise
 # constant has two values and the partition would choose between them.
 _OFFSETS = 0.5 + 1e-3 * np.sqrt([2.0, 3.0, 5.0])
+_REACH = 1e-8  # the share of the mesh's size by which a pixel may miss its cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,24 +90,29 @@ def rasters(mesh: Mesh, pixels: int) -> list[Raster]:
         shares[..., across] = (np.arange(columns) + _OFFSETS[across]) / columns
         shares[..., up] = (np.arange(rows)[:, None] + _OFFSETS[up]) / rows
         points = box[0] + shares.reshape(-1, 3) * lengths
-        found, cells = _locate(mesh, tree, points, 1e-9 * lengths.max())
+        found, cells = _locate(mesh, tree, points, lengths.max())
         result.append(Raster(mesh, (across, up), box, (rows, columns), found, points[found], cells))
     return result
 
 
 def _locate(
-    mesh: Mesh, tree: geometry.BoundingBoxTree, points: Array, reach: float
+    mesh: Mesh, tree: geometry.BoundingBoxTree, points: Array, size: float
 ) -> tuple[Index, NDArray[np.int32]]:
-    """Return the points whose nearest cell is this rank's and within `reach`, and those cells.
-
-    DOLFINx's own test of containment has an absolute tolerance, which fills the holes of a small
-    domain.
-    """
+    """Return the points that lie in this rank's cells, and those cells; `size` is the mesh's."""
     candidates = geometry.compute_collisions_points(tree, points)
     cells = candidates.array
     pixels = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))
-    distances = geometry.squared_distance(mesh, mesh.topology.dim, cells, points[pixels])
-    nearest = np.full(len(points), reach**2)
+    # DOLFINx measures distances to an absolute tolerance, which loses pixels of a tiny domain.
+    # Scaling by a power of 2 is exact, and so is undoing it.
+    scale = 2.0 ** -round(np.log2(size))
+    mesh.geometry.x[:] *= scale
+    try:
+        distances = geometry.squared_distance(
+            mesh, mesh.topology.dim, cells, scale * points[pixels]
+        )
+    finally:
+        mesh.geometry.x[:] /= scale
+    nearest = np.full(len(points), _REACH**2)
     np.minimum.at(nearest, pixels, distances)
     mesh.comm.Allreduce(MPI.IN_PLACE, nearest, op=MPI.MIN)
     is_hit = distances <= nearest[pixels]

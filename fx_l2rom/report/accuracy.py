@@ -26,7 +26,7 @@ def stages(findings: Findings) -> dict[str, tuple[str, str]]:
         "fine": ("saved model", "fine FEM"),
     }
     if findings.spectra is None:
-        del named["multiscale"]
+        del named["multiscale"], named["fine"]  # the fit is the saved model
     return named
 
 
@@ -39,8 +39,9 @@ def convergence_figure(findings: Findings) -> Figure:
     _greedy(plots[-2], findings)
     _fit(plots[-1], findings)
     for axes in plots:
-        axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
-        axes.grid(axis="y")
+        if axes.lines:
+            axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
+            axes.grid(axis="y")
     return figure
 
 
@@ -52,9 +53,9 @@ def _spectra(axes: Axes, spectra: Array) -> None:
         return canvas.remark(axes, "all eigenvalues are zero")
     shown = shown[:: -(-len(shown) // 400)]
     modes = np.broadcast_to(np.arange(1, shown.shape[1] + 1), shown.shape)
-    lines = list(np.stack([modes, shown], axis=-1))
-    axes.add_collection(LineCollection(lines, colors=GREEN, alpha=0.2, linewidths=0.7))
-    axes.plot(modes.ravel(), shown.ravel(), ".", color=GREEN, alpha=0.4, markeredgewidth=0)
+    lines, alpha = list(np.stack([modes, shown], axis=-1)), min(0.8, 2.2 / len(shown) ** 0.5)
+    axes.add_collection(LineCollection(lines, colors=GREEN, alpha=alpha, linewidths=0.7))
+    axes.plot(modes.ravel(), shown.ravel(), ".", color=GREEN, alpha=0.6, markeredgewidth=0)
     canvas.logarithmic(axes, "y")
 
 
@@ -118,12 +119,13 @@ def errors_figure(findings: Findings, column: int) -> Figure:
     axes = canvas.panel(figure, 6.75, 0.55, 3.1, 2.55)
     axes.set(title="Error budget", xlabel="mean relative error")
     means = np.array([findings.summary["errors"][key] for key in named])
-    shown, rows = np.maximum(means, _ROUNDING), np.arange(len(named))
-    low = shown.min() / 10
+    low = means[means > 0].min() / 10 if means.any() else _ROUNDING
+    shown, rows = np.maximum(means, low), np.arange(len(named))
     axes.barh(rows, shown - low, 0.5, left=low, color=[_COLOURS[key] for key in named])
     for row, place, mean in zip(rows, shown, means, strict=True):
-        axes.annotate(f"{mean:.1e}", (place, row), (4, 0), textcoords="offset points", va="center")
-    axes.set_xlim(low, shown.max() * max(shown.max() / low, 30) ** 0.35)
+        label = f"{mean:.1e}" if mean else "0"
+        axes.annotate(label, (place, row), (4, 0), textcoords="offset points", va="center")
+    axes.set_xlim(low, shown.max() * max(shown.max() / low, 1e6) ** 0.35)
     canvas.logarithmic(axes, "x")
     axes.set_yticks(rows, [f"{name}\nagainst {other}" for name, other in named.values()])
     axes.tick_params(axis="y", length=0)

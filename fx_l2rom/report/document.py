@@ -69,14 +69,13 @@ def _sensitivities(findings: Findings) -> SobolIndices | None:
 def _overview(findings: Findings, column: int, show: Show) -> Iterator[str]:
     sizes, errors = findings.summary["sizes"], findings.summary["errors"]
     steps = dict.fromkeys(sizes[key] for key in ("fine_dofs", "dofs"))
-    yield markup.highlights(
-        {
-            "unknowns of the state": " → ".join(f"{size:,}" for size in steps),
-            "order of the saved model": str(sizes["order"]),
-            f"error of the fit against {findings.reference}": f"{errors['ddrom']:.1e}",
-            "error of the saved model against fine FEM": f"{errors['fine']:.1e}",
-        }
-    )
+    numbers = {
+        "unknowns of the state": " → ".join(f"{size:,}" for size in steps),
+        "order of the saved model": str(sizes["order"]),
+    }
+    for key, (name, reference) in list(accuracy.stages(findings).items())[-2:]:
+        numbers[f"{name}: error against {reference}"] = f"{errors[key]:.1e}"
+    yield markup.highlights(numbers)
     figure, (control, _) = canvas.sheet(2.95), findings.fields["control"]
     for left, title, picture, colours in (
         (0.45, "Coefficient", findings.coefficient, maps.coefficient_colours),
@@ -126,9 +125,10 @@ def _accuracy(findings: Findings, column: int, show: Show) -> Iterator[str]:
     model, summary = findings.model, findings.summary
     yield markup.heading("Accuracy")
     caption = (
-        f"Errors of the outputs at points that nothing was trained on: {len(findings.test_points)} "
-        f"for greedy and the fit, and {len(findings.errors['fine'])} for the other comparisons."
+        f"Errors of the outputs at {len(findings.test_points)} points that nothing was trained on."
     )
+    if findings.spectra is not None:
+        caption += f" The comparisons with fine FEM use {len(findings.errors['fine'])} of them."
     if len(model.names) > 1:
         caption += " Each is the mean over the outputs."
     if len(model.parameters) > 1:
@@ -146,8 +146,8 @@ def _accuracy(findings: Findings, column: int, show: Show) -> Iterator[str]:
     elif None in summary["greedy"]["bounds"]:
         caption += "Ranks whose relative bound is infinite have no point. "
     fit = summary["fit"]
-    caption += f"The fit stopped because {fit['reason']}. Its invertibility over the domain is "
-    caption += f"{_INVERTIBILITY.get(fit['invertibility'], fit['invertibility'])}."
+    caption += f"The fit stopped because {fit['reason']}. That its matrix is invertible for all "
+    caption += f"parameters is {_INVERTIBILITY.get(fit['invertibility'], fit['invertibility'])}."
     yield show("convergence", accuracy.convergence_figure(findings), caption)
 
 

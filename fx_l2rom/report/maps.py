@@ -39,17 +39,26 @@ def spread_colours(picture: Picture) -> ScalarMappable:
     return ScalarMappable(Normalize(0, _range(picture)[1]), "magma")
 
 
+def _values(picture: Picture) -> Array:
+    return np.concatenate([image[np.isfinite(image)] for image in picture.images])
+
+
+def _constant(picture: Picture) -> float | None:
+    """Return the picture's only value, if it has no pattern but rounding errors."""
+    values = _values(picture)
+    if len(values) == 0:
+        return 0.0
+    return float(values[0]) if np.ptp(values) <= 1e-9 * abs(values[0]) else None
+
+
 def _range(picture: Picture) -> tuple[float, float]:
-    values = np.concatenate([image[np.isfinite(image)] for image in picture.images])
-    if not values.any():
-        return 0.0, 1.0
-    low, high = float(values.min()), float(values.max())
-    if high - low <= 1e-9 * abs(high):  # a constant, whose rounding errors are no pattern
-        return low - abs(low) / 2, high + abs(high) / 2
-    return low, high
+    if (value := _constant(picture)) is not None:
+        return (value - abs(value) / 2, value + abs(value) / 2) if value else (0.0, 1.0)
+    values = _values(picture)
+    return float(values.min()), float(values.max())
 
 
-def size_of(plane: Plane, width: float, height: float) -> tuple[float, float]:
+def _size(plane: Plane, width: float, height: float) -> tuple[float, float]:
     """Return the largest size within the given one that has the plane's shape, unless too thin."""
     left, right, bottom, top = plane.extent
     aspect = (top - bottom) / (right - left) if top > bottom and right > left else 0.6
@@ -74,7 +83,7 @@ def draw_maps(
     left, top, *room = place
     tallest = 0.0
     for k, plane in enumerate(findings.planes[:count]):
-        width, height = size_of(plane, *room)
+        width, height = _size(plane, *room)
         axes = panel(figure, left, top - height, width, height)
         label = title if k == 0 else ""
         if plane.level is not None:
@@ -88,7 +97,9 @@ def draw_maps(
         left, tallest = left + width + (0.72 if k + 1 < count else 0.1), max(tallest, height)
     bar = figure.colorbar(colours, cax=panel(figure, left, top - tallest, 0.1, tallest))
     bar.outline.set_visible(False)
-    if isinstance(colours.norm, LogNorm):
+    if (value := _constant(picture)) is not None:
+        bar.set_ticks([value], labels=[f"{value:.4g}"])
+    elif isinstance(colours.norm, LogNorm):
         decades(bar.ax.yaxis)
     else:
         bar.ax.yaxis.set_major_locator(MaxNLocator(5 if tallest > 1.2 else 3))
@@ -145,7 +156,7 @@ def gallery(findings: Findings, items: Sequence[tuple[str, Picture, ScalarMappab
     """Return titled pictures two to a row, or with a row of slices for each."""
     count = len(findings.planes)
     columns, room = (2, (3.3, 2.6)) if count == 1 else (1, (2.25, 1.9))
-    sizes = [size_of(plane, *room) for plane in findings.planes]
+    sizes = [_size(plane, *room) for plane in findings.planes]
     pitch = max(height for _, height in sizes) + 0.8
     used = sum(width + 0.72 for width, _ in sizes) + 0.9
     margin = max((WIDTH - columns * used) / 2, 0) + 0.65
