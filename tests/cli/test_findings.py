@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh
+from setups import Setup, side
 
 import fx_l2rom as fx
 from fx_l2rom.cli.findings import coefficient_at_centre
 from fx_l2rom.cli.main import main
 from fx_l2rom.fem.assembly import assemble
 from fx_l2rom.report import document
-from setups import Setup, side
 from support import mpirun
 
 SMALL = ["--rank", "2", "--samples", "16"]
