@@ -56,7 +56,7 @@ def right_quarter(domain: mesh.Mesh) -> ufl.Measure:
 
 
 def problem(
-    comm: MPI.Comm, fine: int = 64, mesh_file: Path | None = None, heater: int = 1
+    comm: MPI.Comm, fine: int = 40, mesh_file: Path | None = None, heater: int = 1
 ) -> fx.ControlProblem:
     if mesh_file is None:
         domain, facet_tags = plate(comm, fine, heater)
@@ -88,8 +88,8 @@ def main(out: Path, **settings: Any) -> None:
     comm = MPI.COMM_WORLD
     fom = fx.FullModel(problem(comm, **settings))
 
-    train = fom.parameters.grid(10)
-    rom = fx.pod(fom, train, rank=3)
+    train = fom.parameters.grid(8)
+    rom = fx.greedy(fom, train, rank=3)
     ddrom = fx.l2_optimize(rom, train, fom.output(train))
 
     fx.write_solution(out / "solution.xdmf", fom.solve(fom.parameters.centre))
@@ -111,7 +111,7 @@ def main(out: Path, **settings: Any) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--fine", type=int, default=64, help="cells across the generated plate")
+    parser.add_argument("--fine", type=int, default=40, help="cells across the generated plate")
     parser.add_argument("--mesh-file", type=Path, help="a Gmsh or XDMF mesh with facet tags")
     parser.add_argument("--heater", type=int, default=1, help="the tag of the heated facets")
     parser.add_argument("--out", type=Path, default="results/demos/boundary_control")
