@@ -18,8 +18,7 @@ from fx_l2rom.reduced.affine import Affine
 
 Array = NDArray[np.float64]
 
-_SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-_SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 
 def through(action: Callable[[Any, Any], Any], source: Any, result: Any, values: Array) -> Array:
@@ -109,21 +108,10 @@ class Shell:
 
 @dataclass(frozen=True)
 class AffineMatrix:
-    """Σ θ_q(μ) terms[q], for matrices with one sparsity pattern."""
+    """Σ θ_q(μ) terms[q], for `aligned` matrices."""
 
     thetas: tuple[Theta, ...]
     terms: tuple[PETSc.Mat, ...]
-
-    @classmethod
-    def of(cls, terms: dict[Theta, PETSc.Mat]) -> AffineMatrix:
-        """Pad the terms to one pattern, so that a sum runs over plain arrays of values."""
-        first, *others = terms.values()
-        pattern = first.copy()
-        for term in others:
-            pattern.axpy(1.0, term)
-        padded = [_padded(term, pattern) for term in terms.values()]
-        pattern.destroy()
-        return cls(tuple(terms), tuple(padded))
 
     def items(self) -> Iterable[tuple[Theta, PETSc.Mat]]:
         """Pair each θ with its matrix."""
@@ -134,7 +122,7 @@ class AffineMatrix:
         result = self.terms[0].duplicate() if out is None else out
         result.zeroEntries()
         for coefficient, term in zip(coefficients, self.terms, strict=True):
-            result.axpy(coefficient, term, _SAME)
+            result.axpy(coefficient, term, SAME_PATTERN)
         return result
 
     def __call__(self, point: Array, out: PETSc.Mat | None = None) -> PETSc.Mat:
@@ -148,18 +136,17 @@ class AffineMatrix:
         )
 
 
-def add_within(matrix: PETSc.Mat, term: PETSc.Mat) -> None:
-    """Add to `matrix` a `term` whose sparsity pattern lies within its own."""
-    matrix.axpy(1.0, term, _SAME if _count(term) == _count(matrix) else _SUBSET)
+def aligned(*matrices: PETSc.Mat) -> tuple[PETSc.Mat, ...]:
+    """Replace `matrices` by copies in one pattern, so that their sums run over plain arrays.
 
-
-def _count(matrix: PETSc.Mat) -> float:
-    return matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
-
-
-def _padded(matrix: PETSc.Mat, pattern: PETSc.Mat) -> PETSc.Mat:
-    if _count(matrix) == _count(pattern):
-        return matrix
-    result = pattern.duplicate()
-    add_within(result, matrix)
-    return result
+    Equal nonzeros would not do: parallel matrices must also number their ghost columns alike.
+    """
+    pattern = matrices[0].copy()
+    for matrix in matrices[1:]:
+        pattern.axpy(1.0, matrix)
+    copies = tuple(pattern.duplicate() for _ in matrices)
+    pattern.destroy()
+    for copy, matrix in zip(copies, matrices, strict=True):
+        copy.axpy(1.0, matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        matrix.destroy()
+    return copies

@@ -21,7 +21,7 @@ from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
-from fx_l2rom.fem.algebra import AffineMatrix, Array, apply, diagonal
+from fx_l2rom.fem.algebra import AffineMatrix, Array, aligned, apply, diagonal
 from fx_l2rom.fem.boundary import boundary_values
 from fx_l2rom.fem.dofs import Dofs
 from fx_l2rom.fem.interpolation import interpolate
@@ -56,7 +56,7 @@ class Operators:
     stiffness: AffineMatrix  # K
     coupling: AffineMatrix  # B
     control_mass: PETSc.Mat  # M₁
-    observed_mass: PETSc.Mat  # M
+    observed_mass: PETSc.Mat  # M, aligned with K
     whole_mass: PETSc.Mat  # L² of the domain, with the Dirichlet entries
     mass: PETSc.Mat  # the same, on the unknowns
     target: Affine  # b
@@ -101,6 +101,8 @@ def assemble(problem: ControlProblem) -> Operators:
     state_forms = splitter.form(problem.state)
     stiffness = {theta: _matrix("state", form) for theta, form in state_forms.items()}
     coupling = {t: _matrix("control", form) for t, form in splitter.form(problem.control).items()}
+    if not stiffness or not coupling:
+        raise ValueError("neither the state form nor the control form may be zero")
     whole_mass = _matrix("state", ufl.inner(u, v) * ufl.dx)
     observed_mass = _matrix("observation", ufl.inner(u, v) * observe)
     if observed_mass.norm() == 0:
@@ -119,16 +121,20 @@ def assemble(problem: ControlProblem) -> Operators:
     offset += [(t, -value) for t, value in _products(comm, tracking, lift)]
     offset += [(t, -value / 2) for t, value in _products(comm, shifted, lift)]
 
+    couplings = aligned(*(_cut(b, states, controls) for b in coupling.values()))
+    *terms, observed = aligned(
+        *(_cut(k, states, states) for k in (*stiffness.values(), observed_mass))
+    )
     return Operators(
         problem=problem,
         state_forms=state_forms,
         states=states,
         controls=controls,
         penalty=2 * regularisation(problem),
-        stiffness=AffineMatrix.of({t: _cut(k, states, states) for t, k in stiffness.items()}),
-        coupling=AffineMatrix.of({t: _cut(b, states, controls) for t, b in coupling.items()}),
+        stiffness=AffineMatrix(tuple(stiffness), tuple(terms)),
+        coupling=AffineMatrix(tuple(coupling), couplings),
         control_mass=_cut(control_mass, controls, controls),
-        observed_mass=_cut(observed_mass, states, states),
+        observed_mass=observed,
         whole_mass=whole_mass,
         mass=whole_mass.createSubMatrix(states.index_set, states.index_set),
         target=_on_unknowns(tracking + shifted, states),

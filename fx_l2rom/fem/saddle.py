@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fx_l2rom.fem import balanced
-from fx_l2rom.fem.algebra import Array, Shell, add_within, diagonal, norm, weights
+from fx_l2rom.fem.algebra import SAME_PATTERN, Array, Shell, diagonal, norm, weights
 from fx_l2rom.fem.elimination import Eliminated
 from fx_l2rom.fem.inverse import CHOLESKY, LU, MULTIGRID_CYCLE, ConvergenceError, Inverse, Options
 from fx_l2rom.fem.recycling import Recycler
@@ -144,13 +144,12 @@ class SaddleSolver:
             if keep_factor and self._is_near(self._inner, coefficients):
                 return self._krylov
             self._factored = coefficients
-            self._inner.matrix.zeroEntries()
-            for term in (self._operator, system.observed_mass):
-                add_within(self._inner.matrix, term)
+            self._operator.copy(self._inner.matrix, SAME_PATTERN)
+            self._inner.matrix.axpy(1.0, system.observed_mass, SAME_PATTERN)
             self._inner.update()
             return self._krylov
         shifted, self._factored = self._operator.copy(), coefficients
-        shifted.axpy(1.0, system.observed_mass)
+        shifted.axpy(1.0, system.observed_mass, SAME_PATTERN)
         exact = CHOLESKY if system.symmetric else LU
         defaults = {**exact, **system.ordering} if self.method == "factor" else MULTIGRID_CYCLE
         given = {
@@ -184,7 +183,7 @@ class SaddleSolver:
             defaults = LU if self._options.get("pc_type", "lu") == "lu" else {}
             self._whole = Inverse(matrix, {**defaults, **self._options}, self._prefix)
         else:
-            matrix.copy(self._whole.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            matrix.copy(self._whole.matrix, SAME_PATTERN)
             matrix.destroy()
             self._whole.update()
         whole = self._whole

@@ -13,7 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from fx_l2rom.fem.algebra import AffineMatrix, Array, apply, diagonal, from_rows
+from fx_l2rom.fem.algebra import AffineMatrix, Array, aligned, apply, diagonal, from_rows
 from fx_l2rom.fem.assembly import Operators
 from fx_l2rom.fem.elimination import Eliminated, has_constant_controls
 from fx_l2rom.fem.inverse import CHOLESKY, Inverse
@@ -60,19 +60,17 @@ def project(
         rows = affine.terms.reshape(int(np.prod(shape)), affine.terms.shape[-1])
         return Affine(affine.thetas, restrict(basis, rows.T).T.reshape(*shape, mass.shape[0]))
 
-    stiffness = {
-        theta: serial(replicated(term.ptap(basis))) for theta, term in fine.stiffness.items()
-    }
+    stiffness = [replicated(term.ptap(basis)) for term in fine.stiffness.terms]
     observed = mass if operators.observes_all else replicated(fine.observed_mass.ptap(basis))
+    *terms, observed_mass = aligned(*map(serial, (*stiffness, observed)))
+    gain = _gain(operators, basis)
     return basis, replace(
         fine,
         comm=MPI.COMM_SELF,
-        stiffness=AffineMatrix.of(stiffness),
-        observed_mass=serial(observed),
+        stiffness=AffineMatrix(fine.stiffness.thetas, tuple(terms)),
+        observed_mass=observed_mass,
         mass=serial(mass),
-        gain=AffineMatrix.of(
-            {theta: serial(term) for theta, term in _gain(operators, basis).items()}
-        ),
+        gain=AffineMatrix(tuple(gain), aligned(*map(serial, gain.values()))),
         target=vectors(fine.target),
         load=vectors(fine.load),
         on_state=vectors(fine.on_state),
