@@ -43,7 +43,6 @@ class Folder:
             raise ValueError(f"cannot write to {self.path}: {cause}") from error
         self._check_free(force)
         shutil.rmtree(self.staging, ignore_errors=True)
-        self.staging.mkdir()
 
     def publish(self, *, force: bool) -> None:
         """Move the staged files in, and drop what they do not replace of an earlier result."""

@@ -84,6 +84,7 @@ def execute(args: argparse.Namespace) -> None:
     on_root(comm, lambda: folder.prepare(force=args.force))
     job = run_job(args, comm, folder.checkpoint)
     report = results.summary(args, job, comm)
+    on_root(comm, folder.staging.mkdir)
     if args.fields:
         job.final.save(folder.staging / "model.npz", fields=True)
     else:

@@ -133,7 +133,12 @@ def _fingerprint(operators: Operators) -> tuple[list[str], Array, Array]:
     """Return the θ, each term applied to random vectors, and the size of its rounding errors."""
     comm, states, outputs = operators.comm, operators.states, operators.outputs
     parameters = operators.problem.parameters
-    labels = [repr(parameters), str(operators.penalty), *outputs.names]
+    labels = [
+        str(parameters.bounds.tolist()),
+        str(parameters.centre),
+        str(operators.penalty),
+        *outputs.names,
+    ]
     # Scaling by the diagonal lets the softest cell count as much as the stiffest.
     stiff = sum(np.abs(diagonal(term)) for term in operators.stiffness.terms) + diagonal(
         operators.mass
@@ -157,5 +162,7 @@ def _fingerprint(operators: Operators) -> tuple[list[str], Array, Array]:
     ):
         labels.append(str(affine.thetas))
         summands += [row * vector for term in affine.terms for row in np.atleast_2d(term)]
+    labels.append(str(outputs.offset.thetas))
+    summands += [np.array([value * (comm.rank == 0)]) for value in outputs.offset.terms.ravel()]
     probes = np.array([comm.allreduce(values.sum()) for values in summands])
     return labels, probes, np.array([norm(comm, values) for values in summands])

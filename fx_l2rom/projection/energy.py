@@ -46,6 +46,8 @@ class Energy:
 
     @classmethod
     def of(cls, model: Model) -> Energy:
+        # On several ranks, the factors of an earlier reduction are freed only by this call.
+        PETSc.garbage_cleanup(model._operators.comm)
         system, operators, centre = model._system, model._operators, model.parameters.centre
         trace = system.comm.allreduce(
             np.abs(diagonal(central := _symmetric(system.stiffness, centre))).sum()

@@ -28,6 +28,7 @@ def fit_fields(
     points: ArrayLike,
     *,
     fields: Sequence[str] = ("state", "control"),
+    method: str = "gauss-newton",
     progress: Callable[[], None] | None = None,
 ) -> ReducedModel:
     """Fit whole fields in their relative L² error, each by a system of its own. Collective.
@@ -42,6 +43,8 @@ def fit_fields(
         The parameters of the snapshots, shape (n, d).
     fields
         Any of "state", "control" and "adjoint".
+    method
+        The optimiser, as in `l2_optimize`.
     progress
         Called after each snapshot.
 
@@ -75,11 +78,15 @@ def fit_fields(
             store.add(unknowns[name])
         if progress is not None:
             progress()
-    fitted = {name: _fit(start, model, name, store, train) for name, store in stores.items()}
+    fitted = {
+        name: _fit(start, model, name, store, train, method) for name, store in stores.items()
+    }
     return replace(start, fields={**start.fields, **fitted})
 
 
-def _fit(start: ReducedModel, model: Model, name: str, store: Snapshots, points: Array) -> Field:
+def _fit(
+    start: ReducedModel, model: Model, name: str, store: Snapshots, points: Array, method: str
+) -> Field:
     operators, old = model._operators, start.fields[name]
     if len(store.basis) == 0 or old.system.order == 0:
         return old
@@ -99,6 +106,7 @@ def _fit(start: ReducedModel, model: Model, name: str, store: Snapshots, points:
         points,
         values,
         weights=weights,
+        method=method,
         scale_outputs=False,
     )
     return field(operators, name, best.system, basis)

@@ -214,6 +214,7 @@ def test_a_folder_that_cannot_be_written_is_found_first(tmp_path, capsys, monkey
 def test_a_run_killed_while_its_files_move_in_needs_no_force(tmp_path, monkeypatch):
     folder, replace = Folder(tmp_path), os.replace
     folder.prepare(force=False)
+    folder.staging.mkdir()
     for name in ("model.npz", "report.json"):
         (folder.staging / name).write_text("{}")
     monkeypatch.setattr(os, "replace", lambda *paths: (replace(*paths), sys.exit()))
@@ -221,7 +222,7 @@ def test_a_run_killed_while_its_files_move_in_needs_no_force(tmp_path, monkeypat
         folder.publish(force=False)
     folder.prepare(force=False)
     assert (tmp_path / "model.npz").exists()
-    assert not list(folder.staging.iterdir())
+    assert not folder.staging.exists()
 
 
 @pytest.mark.parametrize("coarse", ["0", "4"])
