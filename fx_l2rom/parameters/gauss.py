@@ -9,13 +9,13 @@ from fx_l2rom.parameters.distributions import Distribution, LogUniform, Uniform
 
 Array = NDArray[np.float64]
 
-MAX_NODES = 1000
+_MAX_NODES = 1000
 
 
 def gauss_rule(distribution: Distribution, count: int) -> tuple[Array, Array]:
     """Return nodes and weights that are exact to degree 2 count − 1 (in log μ for LogUniform)."""
-    if count > MAX_NODES:
-        raise ValueError(f"a Gauss rule has at most {MAX_NODES} nodes a side, not {count}")
+    if count > _MAX_NODES:
+        raise ValueError(f"a Gauss rule has at most {_MAX_NODES} nodes a side, not {count}")
     if isinstance(distribution, Uniform | LogUniform):
         nodes, weights = np.polynomial.legendre.leggauss(count)
         return distribution.quantile((nodes + 1) / 2), weights / 2

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fx_l2rom.parameters.functions import FUNCTIONS
 
-MAX_DEPTH = 64
+_MAX_DEPTH = 64
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,8 +73,7 @@ class Theta:
         array = np.asarray(points, dtype=np.float64)
         if array.ndim != 2:
             raise ValueError(f"θ takes points of shape (n, d), not {array.shape}")
-        with np.errstate(all="ignore"):
-            return np.full(len(array), self._evaluate(array), dtype=np.float64)
+        return on_arrays((self,), array)[0]
 
     def factor(self) -> tuple[float, Theta]:
         """Split off the numeric factor: ``2 * mu`` gives ``(2.0, mu)``."""
@@ -179,6 +178,15 @@ ZERO, ONE = Theta.constant(0), Theta.constant(1)
 _JOINS = {"sum": operator.add, "product": operator.mul}
 
 
+def on_arrays(thetas: Sequence[Theta], points: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return several θ at `points` (n, d), shape (Q, n)."""
+    values = np.empty((len(thetas), len(points)))
+    with np.errstate(all="ignore"):
+        for q, theta in enumerate(thetas):
+            values[q] = theta._evaluate(points)
+    return values
+
+
 def on_floats(theta: Theta) -> Callable[[Sequence[float]], float]:
     """Return θ for one point, free of NumPy's overhead. It raises where `math` would."""
     if theta._is_constant:
@@ -203,7 +211,7 @@ def parameters_of(theta: Theta) -> set[Theta]:
     return set().union(*map(parameters_of, theta._arguments))
 
 
-def to_json(theta: Theta, depth: int = MAX_DEPTH) -> Any:
+def to_json(theta: Theta, depth: int = _MAX_DEPTH) -> Any:
     """Return a number, a parameter's name, or a list of an operation and its arguments."""
     _check_depth(depth)
     if not theta._arguments:
@@ -211,7 +219,7 @@ def to_json(theta: Theta, depth: int = MAX_DEPTH) -> Any:
     return [theta._operation, *(to_json(argument, depth - 1) for argument in theta._arguments)]
 
 
-def from_json(data: Any, names: Sequence[str], depth: int = MAX_DEPTH) -> Theta:
+def from_json(data: Any, names: Sequence[str], depth: int = _MAX_DEPTH) -> Theta:
     """Invert `to_json`, for parameters called `names`."""
     _check_depth(depth)
     if type(data) in (int, float) and abs(data) <= float(np.finfo(float).max):
@@ -228,7 +236,7 @@ def from_json(data: Any, names: Sequence[str], depth: int = MAX_DEPTH) -> Theta:
 
 def _check_depth(remaining: int) -> None:
     if remaining <= 0:
-        raise ValueError(f"a θ is nested more than {MAX_DEPTH} levels deep")
+        raise ValueError(f"a θ is nested more than {_MAX_DEPTH} levels deep")
 
 
 def _theta(value: object) -> Theta:

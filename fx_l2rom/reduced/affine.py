@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fx_l2rom.parameters.theta import ZERO, Theta
+from fx_l2rom.parameters.theta import ZERO, Theta, on_arrays
 
 Array = NDArray[np.float64]
 
@@ -49,9 +49,7 @@ class Affine:
 
     def coefficients(self, points: Array) -> Array:
         """Return the θ at `points` (n, d), shape (n, Q)."""
-        values = np.empty((len(self.thetas), len(points)))
-        for row, theta in zip(values, self.thetas, strict=True):
-            row[:] = theta(points)
+        values = on_arrays(self.thetas, points)
         if not np.isfinite(values).all():
             q, k = np.argwhere(~np.isfinite(values))[0]
             raise ValueError(f"θ = {self.thetas[q]} is {values[q, k]} at μ = {points[k].tolist()}")
@@ -65,6 +63,14 @@ class Affine:
     def __call__(self, points: Array) -> Array:
         """Return the sums at `points` (n, d), shape (n, *shape)."""
         return self.combine(self.coefficients(points))
+
+    def times(self, points: Array, vectors: Array) -> Array:
+        """Return the matrices at `points` (k, d) times `vectors` (k, n), shape (k, m)."""
+        products = np.zeros((self.shape[0], len(points)))
+        with np.errstate(all="ignore"):
+            for theta, term in zip(self.coefficients(points).T, self.terms, strict=True):
+                products += theta * (term @ vectors.T)
+        return products.T
 
     def derivative(self, index: int) -> Affine:
         """Return the derivative with respect to parameter `index`."""

@@ -16,7 +16,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 MAX_BYTES = 2**31
-MAX_METADATA_BYTES = 2**20
+_MAX_METADATA_BYTES = 2**20
 
 _METADATA = "metadata"
 _HEADER_BYTES = 4096
@@ -86,7 +86,7 @@ def _check_header(name: str, start: bytes, size: int) -> None:
 def _check_sizes(sizes: Mapping[str, int]) -> None:
     for what, size, limit in (
         ("arrays take", sum(sizes.values()), MAX_BYTES),
-        ("metadata takes", sizes.get(_METADATA, 0), MAX_METADATA_BYTES),
+        ("metadata takes", sizes.get(_METADATA, 0), _MAX_METADATA_BYTES),
     ):
         if size > limit:
             raise ValueError(f"the model's {what} {size:,} bytes, and the limit is {limit:,}")

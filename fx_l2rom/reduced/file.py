@@ -17,8 +17,8 @@ from fx_l2rom.reduced.certificate import Certificate
 from fx_l2rom.reduced.codec import Decoder, encode
 from fx_l2rom.reduced.model import ReducedModel
 
-FORMAT = "fx_l2rom model"
-VERSION = 1
+_FORMAT = "fx_l2rom model"
+_VERSION = 1
 
 
 def write_model(path: str | os.PathLike[str], model: ReducedModel) -> None:
@@ -30,7 +30,7 @@ def write_model(path: str | os.PathLike[str], model: ReducedModel) -> None:
         {"name": name, "distribution": distributions.to_json(distribution)}
         for name, distribution in model.parameters.distributions.items()
     )
-    metadata = {"format": FORMAT, "version": VERSION, **encode(parts, "", arrays)}
+    metadata = {"format": _FORMAT, "version": _VERSION, **encode(parts, "", arrays)}
     with atomic_write(path) as stream:
         write_archive(stream, metadata, arrays)
 
@@ -52,14 +52,14 @@ def load(path: str | os.PathLike[str]) -> ReducedModel:
 
 def _read(archive: Archive) -> ReducedModel:
     metadata = archive.metadata()
-    if not isinstance(metadata, dict) or metadata.get("format") != FORMAT:
+    if not isinstance(metadata, dict) or metadata.get("format") != _FORMAT:
         raise ValueError("it is not an fx_l2rom model")
     version = metadata.get("version")
     if type(version) is not int or version < 1:
         raise ValueError("it has no valid format version")
-    if version > VERSION:
+    if version > _VERSION:
         raise ValueError(
-            f"it has format version {version}, and this fx_l2rom reads up to {VERSION}; "
+            f"it has format version {version}, and this fx_l2rom reads up to {_VERSION}; "
             "upgrade fx_l2rom"
         )
     parameters = _parameters(metadata)

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from fx_l2rom.parameters.space import Parameters
 from fx_l2rom.parameters.theta import parameters_of
-from fx_l2rom.reduced.affine import chunks
 from fx_l2rom.reduced.certificate import ErrorBound
+from fx_l2rom.reduced.domain import Domain
 from fx_l2rom.reduced.field import Field
 from fx_l2rom.reduced.poles import PoleResidueForm, pole_residue_form
 from fx_l2rom.reduced.projection import Projection
@@ -95,19 +95,12 @@ class ReducedModel:
 
     def output(self, points: ArrayLike) -> Array:
         """Return the outputs at `points` (n, d), shape (n, outputs)."""
-        # An optimiser or a Markov chain asks for one number at a time, and needs no array for it.
-        if isinstance(points, float) and self._poles and len(self._limits) == 1:
-            low, high = self._limits[0]
-            if low <= points <= high:
-                return self._poles.output((float(points),))
+        if self._poles and (lone := self._box.lone_point(points)):
+            point, is_batch = lone
+            values = self._poles.output(point)
+            return values[None] if is_batch else values
         batch, single = self._query(points)
-        if self._poles is None:
-            values = self.system.outputs(batch)
-        elif len(batch) == 1:
-            values = self._poles.output(batch.tolist()[0])
-            return values if single else values[None]
-        else:
-            values = self._poles.outputs(batch)
+        values = (self._poles or self.system).outputs(batch)
         return values[0] if single else values
 
     def gradient(self, points: ArrayLike) -> Array:
@@ -157,7 +150,7 @@ class ReducedModel:
         )
         return Solution(state, control, adjoint, cost)
 
-    def save(self, path: str | os.PathLike[str], fields: bool = False) -> None:
+    def save(self, path: str | os.PathLike[str], *, fields: bool = False) -> None:
         """Write the model to one .npz file, which replaces `path` only when it is complete.
 
         Without `fields`, any ranks may call this. With them, all ranks must.
@@ -218,34 +211,11 @@ class ReducedModel:
         return pole_residue_form(self.system, self.domain)
 
     @cached_property
-    def _limits(self) -> list[list[float]]:
-        """The domain, widened by the rounding of points that were written as text."""
-        slack = 1e-9 * np.minimum(np.abs(self.domain), np.diff(self.domain))
-        return (self.domain + slack * [-1, 1]).tolist()
+    def _box(self) -> Domain:
+        return Domain.around(self.parameters.names, self.domain)
 
     def _query(self, points: ArrayLike) -> tuple[Array, bool]:
         batch, single = self.parameters.batch(points)
-        if len(batch) == 1:
-            lowest = highest = batch.tolist()[0]
-        else:
-            lowest, highest = _column_ranges(batch)
-        for column, (low, high) in enumerate(self._limits):
-            if lowest[column] < low or highest[column] > high:
-                value = lowest[column] if lowest[column] < low else highest[column]
-                warnings.warn(
-                    f"{self.parameters.names[column]} = {value:.10g} lies outside the trained "
-                    f"range [{low:g}, {high:g}], where the model may be far off",
-                    stacklevel=3,
-                )
-                break
+        if complaint := self._box.complaint(batch):
+            warnings.warn(complaint, stacklevel=3)
         return batch, single
-
-
-def _column_ranges(batch: Array) -> tuple[list[float], list[float]]:
-    """Return each column's extremes; NumPy's reduction along short rows is several times slower."""
-    extremes = np.tile([[np.inf], [-np.inf]], batch.shape[1])
-    for chunk in chunks(*batch.shape):
-        columns = np.ascontiguousarray(batch[chunk].T)
-        np.minimum(extremes[0], columns.min(axis=1), out=extremes[0])
-        np.maximum(extremes[1], columns.max(axis=1), out=extremes[1])
-    return extremes[0].tolist(), extremes[1].tolist()

@@ -86,10 +86,10 @@ class PoleResidueForm:
             except (ArithmeticError, ValueError):
                 t = math.nan
             if low <= t <= high and math.isfinite(sum(weights)):
-                fractions = [1.0]
+                fractions, square = [1.0], t * t
                 for mean, spread in blocks:
-                    u = 1 + t * mean
-                    ratio = t / (u * u - t * t * spread)
+                    u = 1.0 + t * mean
+                    ratio = t / (u * u - square * spread)
                     fractions += (ratio * u, ratio * t)
                 values = np.array(weights).dot(terms.dot(np.array(fractions)).reshape(count, size))
                 if math.isfinite(sum(values.tolist())):

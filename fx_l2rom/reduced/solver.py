@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fx_l2rom.reduced.affine import Affine, chunks
+from fx_l2rom.reduced.affine import Affine
+from fx_l2rom.reduced.stacked import solve_stacked
 
 Array = NDArray[np.float64]
 
@@ -54,9 +55,9 @@ class Solver:
         if np.array_equal(lowest, highest):
             return self._solve(points, coefficients, right, *self._scaling(lowest))
         solution = np.empty(right.shape)
-        for members, levels in _groups(_levels(magnitudes)):
+        for members, shared in _groups(_levels(magnitudes)):
             solution[members] = self._solve(
-                points[members], coefficients[members], right[members], *self._scaling(levels)
+                points[members], coefficients[members], right[members], *self._scaling(shared)
             )
         return solution
 
@@ -74,31 +75,22 @@ class Solver:
     def _solve(
         self, points: Array, coefficients: Array, right: Array, rows: Array, columns: Array
     ) -> Array:
-        count, order, width = right.shape
-        solution = np.empty(right.shape)
         with np.errstate(all="ignore"):
-            # Scaling the columns would not change any pivot. Assembling by columns saves NumPy
-            # a transposition on the way to LAPACK.
-            terms = (self._matrix.terms.swapaxes(1, 2) * rows).reshape(-1, order * order)
+            # Scaling the columns would not change any pivot.
             scaled = right * rows[:, None]
-            for chunk in chunks(count, order * order):
-                matrices = (coefficients[chunk] @ terms).reshape(-1, order, order).swapaxes(1, 2)
-                try:
-                    solution[chunk] = np.linalg.solve(matrices, scaled[chunk])
-                except np.linalg.LinAlgError:
-                    raise _singular(points[chunk], np.linalg.slogdet(matrices)[0] != 0) from None
+            solution = solve_stacked(self._matrix.terms * rows[:, None], coefficients, scaled)
             # Rounding seldom leaves a pivot at exactly zero, but the solution then blows up.
-            size = np.abs(solution).reshape(count, -1) @ np.repeat(1 / columns, width)
-            given = np.abs(scaled, out=scaled).reshape(count, -1) @ np.ones(order * width)
-            sound = size / _SINGULAR_GROWTH <= given
+            size = _weighted_sums(solution, 1 / columns) / _SINGULAR_GROWTH
+            sound = size <= _weighted_sums(scaled, np.ones(len(rows)))
         if not sound.all():
-            raise _singular(points, sound)
+            point = points[np.argmin(sound)].tolist()
+            raise RuntimeError(f"the reduced matrix A(μ) is singular or overflows at μ = {point}")
         return solution
 
 
-def _singular(points: Array, sound: NDArray[np.bool_]) -> RuntimeError:
-    point = points[np.argmin(sound)].tolist()
-    return RuntimeError(f"the reduced matrix A(μ) is singular or overflows at μ = {point}")
+def _weighted_sums(values: Array, weights: Array) -> Array:
+    """Return Σ weights[i] |values[:, i, j]| over i and j."""
+    return np.abs(values).reshape(len(values), -1) @ np.repeat(weights, values.shape[2])
 
 
 def _levels(magnitudes: Array) -> NDArray[Any]:

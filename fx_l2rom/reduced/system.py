@@ -60,7 +60,7 @@ class System:
     def chunks(self, count: int, *, matrices: bool = False) -> Iterator[slice]:
         """Cut `count` points into runs whose x and C, and on request A, take little memory."""
         rows = 1 + self.d.shape[0] + (self.order // 4 if matrices else 0)
-        return chunks(count, (self.order + 1) * rows + max(len(p.thetas) for p in self.parts))
+        return chunks(count, (self.order + 1) * rows + self._most_thetas)
 
     def states(self, points: Array) -> Array:
         """Return x at `points` (k, d), shape (k, n)."""
@@ -72,9 +72,10 @@ class System:
     def outputs(self, points: Array) -> Array:
         """Return y at `points` (k, d), shape (k, m)."""
         outputs = np.empty((len(points), *self.d.shape))
-        for chunk in self.chunks(len(points)):
+        # C is never formed, so a point takes little more than its x and y.
+        for chunk in chunks(len(points), self.order + outputs.shape[1] + self._most_thetas):
             batch = points[chunk]
-            values = _apply(self.c(batch), self._states(batch)) + self.d(batch)
+            values = self.c.times(batch, self._states(batch)) + self.d(batch)
             outputs[chunk] = require_finite(values, batch, "output")
         return outputs
 
@@ -91,13 +92,17 @@ class System:
             x = self._states(batch)
             duals = self._dual_solver(batch, self.c(batch).swapaxes(1, 2)).swapaxes(1, 2)
             for j, (a, b, c, d) in enumerate(derivatives):
-                change = _apply(c(batch), x) + d(batch)
-                change += _apply(duals, b(batch) - _apply(a(batch), x))
+                change = c.times(batch, x) + d(batch)
+                change += np.einsum("kij,kj->ki", duals, b(batch) - a.times(batch, x))
                 gradients[chunk, :, j] = require_finite(change, batch, "gradient")
         return gradients
 
     def _states(self, points: Array) -> Array:
         return self._solver(points, self.b(points)[:, :, None])[:, :, 0]
+
+    @cached_property
+    def _most_thetas(self) -> int:
+        return max(len(part.thetas) for part in self.parts)
 
     @cached_property
     def _solver(self) -> Solver:
@@ -114,7 +119,3 @@ def require_finite(values: Array, points: Array, what: str) -> Array:
         point = points[np.argwhere(~np.isfinite(values))[0, 0]].tolist()
         raise RuntimeError(f"the {what} is not finite at μ = {point}")
     return values
-
-
-def _apply(matrices: Array, vectors: Array) -> Array:
-    return np.einsum("kij,kj->ki", matrices, vectors)

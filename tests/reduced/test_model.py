@@ -42,6 +42,22 @@ def test_every_query_refuses_nan_and_warns_outside_the_domain(query):
         method(11.0)
 
 
+@pytest.mark.parametrize("form", [list, tuple, np.array])
+def test_a_lone_point_gives_what_it_gives_in_a_batch(form):
+    plane = fx.Parameters(a=fx.Uniform(1, 3), b=fx.Uniform(1, 3))
+    a, b = plane.thetas
+    model = fx.ReducedModel(plane, system({a: [[1]]}, {b: [1]}, {ONE: [[1]]}), ("y",))
+    np.testing.assert_allclose(model.output(form([2, 3.0])), [1.5], strict=True)
+    np.testing.assert_allclose(model.output(form([[2, 3.0]])), [[1.5]], strict=True)
+    for wrong in ([2.0], [[2.0], [3.0]], [[[2.0, 3.0]]], [2.0, np.nan]):
+        with pytest.raises(ValueError, match="must have shape|must be finite"):
+            model.output(form(wrong))
+    with pytest.raises(TypeError, match="real numbers"):
+        model.output(form([True, True]))
+    with pytest.warns(UserWarning, match="b = 4 lies outside"):
+        model.output(form([2.0, 4.0]))
+
+
 def test_one_warning_a_call_at_the_caller_and_none_on_the_boundary():
     model = replace(reciprocal(), domain=[[1, 2]])
     with warnings.catch_warnings(record=True) as caught:

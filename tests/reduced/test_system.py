@@ -103,3 +103,27 @@ def test_no_query_returns_nan(a, c, error, message):
 def test_inconsistent_shapes_are_quoted():
     with pytest.raises(ValueError, match=r"not \(2, 2\), \(3,\), \(1, 2\) and \(1,\)"):
         system({ONE: np.eye(2)}, {ONE: np.ones(3)}, {ONE: np.ones((1, 2))})
+
+
+@pytest.mark.parametrize("order", [1, 2, 6, 7])
+def test_a_large_batch_pivots_like_single_points(order):
+    rng, (a, b) = np.random.default_rng(order), PLANE.thetas
+    swap, (first, second) = np.eye(order)[::-1], rng.random((2, order, order)) / (8 * order)
+    first[0, 0] = second[0, 0] = 0  # without pivoting, the first step would divide by zero
+    model = system({ONE: swap, a: first, b: second}, {a: rng.random(order)}, {b: np.eye(order)})
+    points = PLANE.sample(2000)
+    states = np.linalg.solve(model.a(points), model.b(points)[:, :, None])[:, :, 0]
+    np.testing.assert_allclose(model.states(points), states, atol=1e-13)
+    np.testing.assert_allclose(model.gradients(points)[:3], model.gradients(points[:3]), atol=1e-13)
+
+
+@pytest.mark.parametrize("order", [2, 8])
+@pytest.mark.parametrize("corner", [[[1, 1], [1, -1]], [[0.1, 0.3], [0.7, 0.1]]])
+def test_a_large_batch_names_its_singular_point(order, corner):
+    constant, slope = np.eye(order), np.zeros((order, order))
+    constant[:2, :2], slope[1, 1] = corner, 1
+    model = system({ONE: constant, MU: slope}, {ONE: slope[1]}, {ONE: np.ones((1, order))})
+    points = np.linspace(3, 4, 2000)[:, None]
+    points[1234] = 2
+    with pytest.raises(RuntimeError, match=r"singular .* μ = \[2.0\]"):
+        model.outputs(points)
