@@ -13,7 +13,7 @@ from fx_l2rom.l2opt.coordinates import balance
 from fx_l2rom.l2opt.invertibility import SingularStart
 from fx_l2rom.l2opt.objective import Array, Terms
 from fx_l2rom.l2opt.problem import FitProblem, Validation, pose
-from fx_l2rom.l2opt.samples import check_samples, real_array
+from fx_l2rom.l2opt.samples import check_samples, constant_slack, finite_array
 from fx_l2rom.l2opt.starts import Dictionary
 from fx_l2rom.l2opt.steps import affordable_steps
 from fx_l2rom.l2opt.training import Descent, Trainer
@@ -82,7 +82,7 @@ def fit(
     if order is None and isinstance(validation, Real | None) and not validation:
         raise ValueError("validation chooses the order, so give an order or leave validation on")
     if parameters is None:
-        parameters = _uniform_parameters(real_array(points, "points"), inputs)
+        parameters = _uniform_parameters(finite_array(points, "points"), inputs)
     elif not isinstance(parameters, Parameters):
         raise TypeError(f"parameters must be a Parameters, not {type(parameters).__name__}")
     elif inputs is not None and tuple(inputs) != parameters.names:
@@ -176,7 +176,7 @@ def _uniform_parameters(points: Array, inputs: Sequence[str] | None) -> Paramete
     columns = points.reshape(len(np.atleast_1d(points)), -1)
     low, high = columns.min(axis=0), columns.max(axis=0)
     # A distribution needs some width, even for an input that never varies.
-    slack = np.where(low == high, 1e-9 * np.where(low, np.abs(low), 1.0), 0.0)
+    slack = np.where(low == high, constant_slack(low), 0.0)
     ranges = map(Uniform, (low - slack).tolist(), (high + slack).tolist())
     return Parameters(**dict(zip(_names(inputs, "inputs", "mu", len(low)), ranges, strict=True)))
 

@@ -43,7 +43,7 @@ def gauss_newton(
             if np.linalg.norm(acceleration) <= _LARGEST_BEND * np.linalg.norm(velocity):
                 change = unknowns.expand(velocity + acceleration / 2)
                 trial = iterate.objective.at(iterate.matrices.plus(change))
-                trial = refit_outputs(trial, unknowns, damping)
+                trial = _refit_outputs(trial, unknowns, damping)
                 if trial.error < iterate.error and admissible(trial.matrices):
                     break
             damping *= _RAISE
@@ -53,7 +53,7 @@ def gauss_newton(
         yield iterate
 
 
-def refit_outputs(iterate: Iterate, unknowns: Unknowns, damping: float) -> Iterate:
+def _refit_outputs(iterate: Iterate, unknowns: Unknowns, damping: float) -> Iterate:
     """Take a damped least-squares step in C alone."""
     if not np.isfinite(iterate.error):
         return iterate

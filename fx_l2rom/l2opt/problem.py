@@ -95,7 +95,7 @@ class FitProblem:
             validation=self.validation,
             invertibility=descent.invertibility,
         )
-        domain = self.samples.covered_box(self.model.parameters.bounds)
+        domain = self.samples.covered_box(self.model.parameters)
         return replace(self.model, system=system, fit=record, domain=domain)
 
     @property

@@ -8,11 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fx_l2rom.l2opt.objective import Array
-from fx_l2rom.parameters.space import Parameters
+from fx_l2rom.parameters.distributions import probabilities
+from fx_l2rom.parameters.space import Parameters, real_array
 
 Index = NDArray[np.intp]
 
 _FEWEST_TO_SPLIT = 8
+# By chance, n random points leave an end so many times their widest gap once in (n + 3 choose 4).
+_END_GAPS = 4
+_LARGEST_END = 1 / 3  # of the probability, however few the samples are
 
 
 @dataclass(frozen=True)
@@ -45,12 +49,25 @@ class Samples:
         held = np.sort(inner[((np.arange(wanted) + 0.5) * len(inner) / max(wanted, 1)).astype(int)])
         return np.setdiff1d(np.arange(count), held), held
 
-    def covered_box(self, bounds: Array) -> Array:
-        """Return the points' box (d, 2), stretched to `bounds` across gaps like their own."""
-        box = np.column_stack([self.points.min(axis=0), self.points.max(axis=0)])
-        gaps = np.diff(np.sort(self.points, axis=0), axis=0).max(axis=0, initial=0.0)
+    def covered_box(self, parameters: Parameters) -> Array:
+        """Return the points' box (d, 2), stretched to the bounds across gaps like their own.
+
+        Gaps are measured in probability, as samples are meant to be sparse where it is low.
+        """
+        box, bounds = np.column_stack([self.points.min(0), self.points.max(0)]), parameters.bounds
+        ends = np.empty(box.shape, dtype=bool)
+        for column, distribution in enumerate(parameters.distributions.values()):
+            levels = probabilities(distribution, np.sort(self.points[:, column]))
+            allowed = min(_END_GAPS * np.diff(levels).max(initial=0.0), _LARGEST_END)
+            ends[column] = np.array([levels[0], 1 - levels[-1]]) <= allowed
         short = (box - bounds) * [1, -1]
-        return np.where((short > 0) & (short <= 2 * gaps[:, None]), bounds, box)
+        is_fixed = (np.diff(box) == 0) & (np.diff(bounds) <= 3 * constant_slack(box))
+        return np.where((short > 0) & (ends | is_fixed), bounds, box)
+
+
+def constant_slack(values: Array) -> Array:
+    """Return the half-width of the distribution that stands for an input that never varies."""
+    return 1e-9 * np.where(values, np.abs(values), 1.0)
 
 
 def check_samples(
@@ -65,7 +82,7 @@ def check_samples(
     count = len(batch)
     if count == 0:
         raise ValueError("a fit needs at least one sample")
-    table = real_array(values, "values")
+    table = finite_array(values, "values")
     shape = table.shape
     if table.ndim < 2:
         table = table.reshape((1, -1) if single else (-1, 1))
@@ -74,7 +91,7 @@ def check_samples(
             f"values must have shape ({count}, {outputs or 'outputs'}), a row for each point, "
             f"not {shape}"
         )
-    masses = np.ones(count) if weights is None else np.atleast_1d(real_array(weights, "weights"))
+    masses = np.ones(count) if weights is None else np.atleast_1d(finite_array(weights, "weights"))
     if masses.shape != (count,):
         raise ValueError(f"weights must have shape ({count},), one a point, not {masses.shape}")
     if masses.min() < 0 or masses.max() == 0:
@@ -94,17 +111,9 @@ def check_samples(
     return Samples(distinct, means, totals / totals.sum())
 
 
-def real_array(given: ArrayLike, name: str) -> Array:
+def finite_array(given: ArrayLike, name: str) -> Array:
     """Return `given` as finite floats, or say what is wrong with it."""
-    if np.ma.is_masked(given):
-        raise ValueError(f"{name} must not have masked entries")
-    try:
-        array = np.asarray(given)
-    except ValueError as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers") from error
-    if array.dtype.kind not in "fiub":
-        raise TypeError(f"{name} must be real numbers, not {type(given).__name__} of {array.dtype}")
-    array = array.astype(np.float64)
+    array = real_array(given, name, kinds="fiub")
     if not np.isfinite(array).all():
         rows = np.atleast_1d(array)
         place = tuple(np.argwhere(~np.isfinite(rows))[0])

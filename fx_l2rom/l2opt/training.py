@@ -124,6 +124,8 @@ class Trainer:
     ) -> str | None:
         if iterate.change_from(previous) <= self.tolerance:
             return "the output changed by less than the tolerance"
+        if iterate.error == 0:
+            return "the samples are matched exactly"
         if iterate.error <= target:
             return "reached the error at which overfitting began"
         if len(errors) > patience and errors[-1] > (1 - _STALL) * errors[-1 - patience]:

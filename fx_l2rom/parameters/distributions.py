@@ -28,6 +28,9 @@ class Uniform:
         """Return the values below which the probabilities `levels` lie."""
         return (1 - levels) * self.low + levels * self.high
 
+    def _probability(self, values: Array) -> Array:
+        return (values - self.low) / (self.high - self.low)
+
 
 @dataclass(frozen=True)
 class LogUniform:
@@ -44,6 +47,9 @@ class LogUniform:
     def quantile(self, levels: Array) -> Array:
         """Return the values below which the probabilities `levels` lie."""
         return self.low ** (1 - levels) * self.high**levels
+
+    def _probability(self, values: Array) -> Array:
+        return (np.log(values) - math.log(self.low)) / (math.log(self.high) - math.log(self.low))
 
 
 @dataclass(frozen=True)
@@ -64,8 +70,16 @@ class TruncatedNormal:
         """Return the values below which the probabilities `levels` lie."""
         from scipy.stats import truncnorm
 
-        ends = (self.low - self.mean) / self.std, (self.high - self.mean) / self.std
-        return self.mean + self.std * truncnorm.ppf(levels, *ends)
+        return self.mean + self.std * truncnorm.ppf(levels, *self._ends)
+
+    def _probability(self, values: Array) -> Array:
+        from scipy.stats import truncnorm
+
+        return truncnorm.cdf((values - self.mean) / self.std, *self._ends)
+
+    @property
+    def _ends(self) -> tuple[float, float]:
+        return (self.low - self.mean) / self.std, (self.high - self.mean) / self.std
 
 
 @dataclass(frozen=True)
@@ -106,6 +120,9 @@ class SciPyDistribution:
         """Return the values below which the probabilities `levels` lie."""
         return self._frozen.ppf(levels)
 
+    def _probability(self, values: Array) -> Array:
+        return self._frozen.cdf(values)
+
 
 Distribution = Uniform | LogUniform | TruncatedNormal | SciPyDistribution
 
@@ -135,6 +152,11 @@ def as_distribution(name: str, given: Any) -> Distribution:
     keys = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
     values = {"loc": 0, "scale": 1, **dict(zip(keys, given.args, strict=False)), **given.kwds}
     return SciPyDistribution(family.name, tuple(values[key] for key in keys))
+
+
+def probabilities(distribution: Distribution, values: Array) -> Array:
+    """Return the probability of lying below each of `values`."""
+    return distribution._probability(np.clip(values, distribution.low, distribution.high))
 
 
 def to_json(distribution: Distribution) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from fx_l2rom.parameters.theta import Theta
 
 Array = NDArray[np.float64]
 
-MAX_ENTRIES = 2**28
+_MAX_ENTRIES = 2**28
 
 
 class Parameters:
@@ -140,7 +140,7 @@ class Parameters:
 
         A single point has shape (d,). With one parameter it is a number, and (n,) is n points.
         """
-        array, count = _real_array(points), len(self._distributions)
+        array, count = real_array(points, "points"), len(self._distributions)
         single = array.shape == ((count,) if count > 1 else ())
         if single or (array.ndim == 1 and (count == 1 or array.size == 0)):
             array = array.reshape(-1, count)
@@ -168,25 +168,24 @@ class Parameters:
             raise TypeError(f"the number of points must be an integer, not {n!r}")
         if n < 0:
             raise ValueError(f"the number of points cannot be negative, but is {n}")
-        if int(n) ** power * len(self) > MAX_ENTRIES:
+        if int(n) ** power * len(self) > _MAX_ENTRIES:
             asked = f"{n}^{power}" if power > 1 else n
             raise ValueError(
-                f"{asked} points are too many: the limit is {MAX_ENTRIES // len(self):,} "
+                f"{asked} points are too many: the limit is {_MAX_ENTRIES // len(self):,} "
                 f"for {len(self)} parameter(s)"
             )
 
 
-def _real_array(points: ArrayLike) -> Array:
-    if isinstance(points, np.ma.MaskedArray) and np.ma.is_masked(points):
-        raise ValueError("points must not have masked entries")
+def real_array(given: ArrayLike, name: str, kinds: str = "fiu") -> Array:
+    """Return `given` as floats if it is an array of these NumPy `kinds`, or say what is wrong."""
+    if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
+        raise ValueError(f"{name} must not have masked entries")
     try:
-        array = np.asarray(points)
+        array = np.asarray(given)
     except ValueError as error:
-        raise ValueError("points must be a rectangular array of numbers") from error
-    if array.dtype.kind not in "fiu":
-        raise TypeError(
-            f"points must be real numbers, not {type(points).__name__} of {array.dtype}"
-        )
+        raise ValueError(f"{name} must be a rectangular array of numbers") from error
+    if array.dtype.kind not in kinds:
+        raise TypeError(f"{name} must be real numbers, not {type(given).__name__} of {array.dtype}")
     return array.astype(np.float64, copy=False)
 
 
