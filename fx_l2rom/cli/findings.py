@@ -28,7 +28,7 @@ _PIXELS = {1: 256, 2: 256, 3: 72}  # a side, by the mesh's dimension
 
 def write_report(job: Job, report: dict[str, Any], folder: Path) -> list[str]:
     """Write report.html and figures/NAME.png, and return the figures' names. Collective."""
-    findings = collect(job, report)
+    findings = _collect(job, report)
 
     def write() -> list[str]:
         # Only this rank pays for loading Matplotlib.
@@ -39,7 +39,7 @@ def write_report(job: Job, report: dict[str, Any], folder: Path) -> list[str]:
     return on_root(job.model.problem.mesh.comm, write)
 
 
-def collect(job: Job, report: dict[str, Any]) -> Findings:
+def _collect(job: Job, report: dict[str, Any]) -> Findings:
     """Return what the report shows, as plain data. Collective."""
     model, operators = job.model, job.model._operators
     mesh, few = model.problem.mesh, len(job.fine_values)

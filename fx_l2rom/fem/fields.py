@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
+from fx_l2rom.fem.dofs import bounding_box
 from fx_l2rom.fem.parallel import collective, on_root, total
 from fx_l2rom.io.arrays import arrange, entry, read_array
 from fx_l2rom.io.text import FilePath, reading
@@ -55,7 +56,7 @@ def read_field(
     """
     _check_space(space)
     array = load_array(space.mesh.comm, path, shape=shape, key=key, layer=layer, positive=positive)
-    return array_field(array, space)
+    return _lay_over(array, space)
 
 
 def load_array(
@@ -98,12 +99,10 @@ def describe(array: NDArray[np.float64]) -> str:
     return f"shape {_times(array.shape)}, range {low:.7g} to {high:.7g}{contrast}"
 
 
-def array_field(array: NDArray[np.float64], space: fem.FunctionSpace) -> fem.Function:
+def _lay_over(array: NDArray[np.float64], space: fem.FunctionSpace) -> fem.Function:
     """Give each cell the array's value at its midpoint. Collective."""
-    _check_space(space)
     comm, geometry = space.mesh.comm, space.mesh.geometry
-    low = np.min(comm.allgather(geometry.x.min(axis=0, initial=np.inf)), axis=0)
-    high = np.max(comm.allgather(geometry.x.max(axis=0, initial=-np.inf)), axis=0)
+    low, high = bounding_box(space.mesh)
     # The array's axes run z, y, x. A flat mesh that keeps three coordinates still takes a 2D array.
     axes = np.flatnonzero(high - low > _ON_BORDER * np.max(high - low))[::-1]
     low, high = low[axes], high[axes]

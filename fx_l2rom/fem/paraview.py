@@ -9,9 +9,8 @@ from dolfinx.mesh import Mesh
 
 from fx_l2rom.fem.parallel import on_root
 from fx_l2rom.io.text import FilePath
+from fx_l2rom.reduced.model import FIELD_NAMES
 from fx_l2rom.reduced.solution import Solution
-
-_FIELDS = ("state", "control", "adjoint")
 
 
 def write_solution(path: FilePath, solution: Solution[fem.Function]) -> None:
@@ -29,7 +28,7 @@ def write_solution(path: FilePath, solution: Solution[fem.Function]) -> None:
     path = Path(path)
     if path.suffix not in (".bp", ".xdmf"):
         raise ValueError(f"{path}: the name must end in .bp (VTX) or .xdmf")
-    fields = {name: getattr(solution, name) for name in _FIELDS}
+    fields = {name: getattr(solution, name) for name in FIELD_NAMES}
     fields = {name: field for name, field in fields.items() if field is not None}
     if not fields or not all(isinstance(field, fem.Function) for field in fields.values()):
         raise TypeError("the solution must hold DOLFINx functions; a loaded model gives arrays")

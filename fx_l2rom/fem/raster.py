@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, geometry
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, create_geometry
 from numpy.typing import NDArray
 
 from fx_l2rom.fem.algebra import Array
@@ -103,21 +103,27 @@ def _locate(
     cells = candidates.array
     pixels = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))
     # DOLFINx measures distances to an absolute tolerance, which loses pixels of a tiny domain.
-    # Scaling by a power of 2 is exact, and so is undoing it.
-    scale = 2.0 ** -round(np.log2(size))
-    mesh.geometry.x[:] *= scale
-    try:
-        distances = geometry.squared_distance(
-            mesh, mesh.topology.dim, cells, scale * points[pixels]
-        )
-    finally:
-        mesh.geometry.x[:] /= scale
+    scale = 2.0 ** -round(np.log2(size))  # a power of 2, which rounds nothing
+    distances = geometry.squared_distance(
+        _scaled(mesh, scale), mesh.topology.dim, cells, scale * points[pixels]
+    )
     nearest = np.full(len(points), _REACH**2)
     np.minimum.at(nearest, pixels, distances)
     mesh.comm.Allreduce(MPI.IN_PLACE, nearest, op=MPI.MIN)
     is_hit = distances <= nearest[pixels]
     found, first = np.unique(pixels[is_hit], return_index=True)
     return found, cells[is_hit][first]
+
+
+def _scaled(mesh: Mesh, factor: float) -> Mesh:
+    """Return a mesh with the same topology and coordinates of its own, times `factor`."""
+    old = mesh.geometry
+    x = factor * old.x[:, : old.dim]
+    new = create_geometry(
+        old.index_map(), old.dofmaps[0], old.cmaps[0], x, old.input_global_indices
+    )
+    # DOLFINx has no Python constructor for a mesh from its two parts.
+    return Mesh(type(mesh._cpp_object)(mesh.comm, mesh.topology._cpp_object, new._cpp_object), None)
 
 
 def _by_node(function: fem.Function) -> Array:

@@ -14,7 +14,6 @@ from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
-from PIL import Image
 
 WIDTH = 10.0
 # Okabe and Ito's colours, which stay apart for the colour-blind.
@@ -125,8 +124,6 @@ def short(name: str, length: int = 28) -> str:
 
 def png(figure: Figure) -> bytes:
     """Render a figure."""
-    canvas, stream = FigureCanvasAgg(figure), io.BytesIO()
-    canvas.draw()
-    pixels = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    pixels.save(stream, "png", compress_level=4)
+    stream = io.BytesIO()
+    FigureCanvasAgg(figure).print_png(stream, pil_kwargs={"compress_level": 4})
     return stream.getvalue()

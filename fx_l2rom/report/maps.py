@@ -34,7 +34,7 @@ def mean_colours(picture: Picture) -> ScalarMappable:
     return ScalarMappable(Normalize(low, high), "viridis")
 
 
-def spread_colours(picture: Picture) -> ScalarMappable:
+def _spread_colours(picture: Picture) -> ScalarMappable:
     """Return a colour scale from zero up."""
     return ScalarMappable(Normalize(0, _range(picture)[1]), "magma")
 
@@ -173,5 +173,5 @@ def fields_figure(findings: Findings) -> Figure:
     items = []
     for name, (mean, spread) in findings.fields.items():
         items.append((f"Mean {name}", mean, mean_colours(mean)))
-        items.append((f"Spread of the {name}", spread, spread_colours(spread)))
+        items.append((f"Spread of the {name}", spread, _spread_colours(spread)))
     return gallery(findings, items)

@@ -41,7 +41,9 @@ def indefinite(comm):
 
 def boundary_control(comm):
     square = mesh.create_unit_square(comm, 8, 8)
-    solid = mesh.locate_entities(square, 2, lambda x: abs(x[:2] - 0.5).max(axis=0) > 0.24)
+    # By midpoints: locate_entities would also keep two triangles with all corners on the rim.
+    cells = np.arange(square.topology.index_map(2).size_local, dtype=np.int32)
+    solid = cells[abs(mesh.compute_midpoints(square, 2, cells)[:, :2] - 0.5).max(axis=1) > 0.25]
     frame = mesh.create_submesh(square, 2, solid)[0]
     s = Setup(control=("Lagrange", 1), domain=frame, a=fx.Uniform(1, 2), b=fx.LogUniform(0.01, 1))
     ds = s.tagged("ds", side(0, 0.0))
@@ -129,10 +131,9 @@ def test_a_boundary_control_shows_on_its_side_of_a_domain_with_a_hole(run, tmp_p
     findings = run(boundary_control, "--coarse", "0")
     _, columns = np.nonzero(np.isfinite(findings.fields["control"][0].images[0]))
     assert columns.tolist() == [0] * 9
-    # The hole is 4 × 4 squares, less the two triangles that have all corners on its rim.
-    assert np.isnan(findings.fields["state"][0].images[0]).mean() == pytest.approx(
-        30 / 128, abs=1e-3
-    )
+    hole = np.zeros((256, 256), dtype=bool)
+    hole[64:192, 64:192] = True
+    np.testing.assert_array_equal(np.isnan(findings.fields["state"][0].images[0]), hole)
     assert figures(tmp_path) == FIGURES | {"sensitivity"}
 
 
@@ -153,8 +154,9 @@ def test_the_page_says_when_there_are_no_bounds(run, tmp_path):
     assert "has no error bounds" in (tmp_path / "report.html").read_text()
 
 
-def test_ranks_that_own_nothing_take_part(tmp_path):
+def test_a_rank_that_owns_nothing_takes_part(tmp_path):
+    # One cell leaves one of two ranks empty. Ranks beyond the cores would spin while one draws.
     arguments = [problem_file(tmp_path, "one_cell"), *SMALL, "--coarse", 0, "--out", tmp_path]
-    done = mpirun(3, "-m", "fx_l2rom", "run", *arguments)
+    done = mpirun(2, "-m", "fx_l2rom", "run", *arguments)
     assert done.returncode == 0, done.stderr
     assert figures(tmp_path) == FIGURES

@@ -53,7 +53,9 @@ def test_holes_stay_empty_and_cells_keep_their_values_at_any_scale(size):
     frame = mesh.create_submesh(square, 2, mesh.locate_entities(square, 2, is_solid))[0]
     field = function(frame, ("DG", 0), lambda x: np.floor(4 * x[0]) + 10 * np.floor(4 * x[1]))
     frame.geometry.x[:] *= size
+    before = frame.geometry.x.copy()
     (raster,) = rasters(frame, 8)
+    np.testing.assert_array_equal(frame.geometry.x, before)
     expected = np.arange(4.0) + 10 * np.arange(4)[:, None]
     expected[1:3, 1:3] = np.nan
     np.testing.assert_array_equal(raster.sample(field)[..., 0], np.kron(expected, np.ones((2, 2))))
