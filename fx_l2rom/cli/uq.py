@@ -47,7 +47,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="[NAME=]X",
-        help="add the probability that each output, or the named one, exceeds X; may be repeated",
+        help="add the probability that each output, or the named one, exceeds X; may be repeated. "
+        "Write a negative X as --threshold=-1e-3",
     )
     add("--no-sobol", action="store_true", help="leave out the Sobol indices")
     add(
