@@ -5,11 +5,9 @@
 Every error is measured at points that were not trained on. One thread is used.
 """
 
-import resource
 import sys
-import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -17,6 +15,7 @@ from typing import Any
 
 from mpi4py import MPI
 import numpy as np
+from harness import peak, table, timed
 from scipy.interpolate import AAA, RBFInterpolator
 from threadpoolctl import threadpool_limits
 
@@ -26,7 +25,7 @@ from fx_l2rom.examples.builtin import advection_diffusion, diffusion
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from l2opt.problems import Control, thermal_block
 
-Row = Iterable[str]
+Row = tuple[str, ...]
 Data = tuple[np.ndarray, np.ndarray]
 STRUCTURES = ("free", "saddle")
 RANKS = range(1, 6)
@@ -64,13 +63,8 @@ def error(predict: Callable[[np.ndarray], np.ndarray], test: Data) -> float:
     return float(np.abs(predict(points).ravel() / values.ravel() - 1).mean())
 
 
-def timed(action: Callable[[], fx.ReducedModel], runs: int = 1) -> tuple[Any, float]:
-    times = []
-    for _ in range(runs):
-        start = time.perf_counter()
-        model = action()
-        times.append(time.perf_counter() - start)
-    return model, min(times)
+def best_of_three(action: Callable[[], Any]) -> tuple[Any, float]:
+    return min((timed(action) for _ in range(3)), key=lambda run: run[1])
 
 
 def size_rows() -> Iterator[Row]:
@@ -79,9 +73,8 @@ def size_rows() -> Iterator[Row]:
         points, unseen = problem.parameters.sample(count), problem.parameters.sample(200, seed=1)
         rom, values, test = problem.project(rank), problem.output(points), problem.output(unseen)
         model, seconds = timed(partial(fx.l2_optimize, rom, points, values))
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
         errors = (f"{error(each.output, (unseen, test)):.1e}" for each in (rom, model))
-        yield f"{dimension}", f"{rom.order}", f"{count}", *errors, f"{seconds:.1f}", f"{peak:.0f}"
+        yield f"{dimension}", f"{rom.order}", f"{count}", *errors, f"{seconds:.1f}", f"{peak():.0f}"
 
 
 def rank_rows(cases: list[Case]) -> Iterator[Row]:
@@ -101,9 +94,9 @@ def speed_rows(cases: list[Case]) -> Iterator[Row]:
             run = partial(
                 fx.l2_optimize, case.roms[3], *case.train, structure=structure, validation=None
             )
-            bfgs, slow = timed(partial(run, method="bfgs"), runs=3)
+            bfgs, slow = best_of_three(partial(run, method="bfgs"))
             steps = int(np.flatnonzero(run().fit.history <= bfgs.fit.training_error)[0])
-            _, fast = timed(partial(run, max_iterations=steps), runs=3)
+            _, fast = best_of_three(partial(run, max_iterations=steps))
             yield (
                 *(case.name, structure, f"{bfgs.fit.training_error:.1e}"),
                 *(f"{len(bfgs.fit.history) - 1}", f"{steps}"),
@@ -161,33 +154,27 @@ def peer_rows(cases: list[Case]) -> Iterator[Row]:
         yield name, *cells, min(errors, key=errors.__getitem__)
 
 
-def table(title: str, header: str, rows: Iterable[Row]) -> None:
-    print(f"\n### {title}\n\n| {header} |\n|{'---|' * (header.count('|') + 1)}")
-    for row in rows:
-        print(f"| {' | '.join(row)} |", flush=True)
-
-
 def main() -> None:
     # First, as the peak is the whole process's.
     table(
         "Many parameters and samples",
-        "parameters | order | samples | start | fitted | seconds | peak MB",
+        ["parameters", "order", "samples", "start", "fitted", "seconds", "peak MB"],
         size_rows(),
     )
     cases = [built_in("diffusion", diffusion), built_in("advection-diffusion", advection_diffusion)]
     table(
         "Error against rank",
-        "problem | rank | projected | free | saddle | free, against fine mesh | corrected",
+        ["problem", "rank", "projected", "free", "saddle", "free, against fine mesh", "corrected"],
         rank_rows(cases),
     )
     table(
         "Gauss–Newton's time to reach BFGS's final error, at rank 3",
-        "problem | structure | error | BFGS steps | G–N steps | BFGS s | G–N s | ratio",
+        ["problem", "structure", "error", "BFGS steps", "G–N steps", "BFGS s", "G–N s", "ratio"],
         speed_rows(cases),
     )
     table(
         "Peers on equal samples: error (time to fit)",
-        "samples | l2_optimize | fit | AAA or RBF | the same in logarithms | most accurate",
+        ["samples", "l2_optimize", "fit", "AAA or RBF", "the same in logarithms", "most accurate"],
         peer_rows(cases),
     )
 

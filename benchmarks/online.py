@@ -8,7 +8,6 @@ already assembled and stacked. Each time is the best of several alternating runs
 """
 
 import argparse
-import time
 import tracemalloc
 from collections.abc import Callable, Iterator
 from math import ceil
@@ -16,6 +15,7 @@ from typing import Any
 
 from mpi4py import MPI
 import numpy as np
+from harness import table, timed
 from pymor.core.logger import set_log_levels
 from pymor.models.basic import StationaryModel
 from pymor.operators.constructions import LincombOperator
@@ -30,16 +30,12 @@ from fx_l2rom.reduced.affine import Affine
 from fx_l2rom.reduced.system import System
 
 Row = tuple[str, ...]
+SIZES = ((4, 4), (4, 8), (2, 15), (4, 15), (10, 25), (20, 50))  # parameters and order
 
 
 def best_times(*actions: Callable[[], object]) -> list[float]:
     """Return each action's shortest time in seconds; taking turns evens out the machine's load."""
-    times = np.empty((7, len(actions)))
-    for index in np.ndindex(times.shape):
-        start = time.perf_counter()
-        actions[index[1]]()
-        times[index] = time.perf_counter() - start
-    return times.min(axis=0).tolist()
+    return np.min([[timed(action)[1] for action in actions] for _ in range(7)], axis=0).tolist()
 
 
 def pymor_model(system: System) -> Any:
@@ -103,7 +99,7 @@ def random_model(dimension: int, order: int) -> fx.ReducedModel:
     rng = np.random.default_rng(0)
     parameters = fx.Parameters(**{f"p{i}": fx.Uniform(-1, 1) for i in range(dimension)})
     terms = rng.normal(size=(dimension + 1, order, order)) / (4 * order * dimension)
-    terms[0] += np.eye(order)
+    terms[0] += np.linalg.qr(rng.normal(size=(order, order)))[0]  # as after a fit; needs pivoting
     system = System(
         Affine((ONE, *parameters.thetas), terms),
         Affine((ONE,), rng.random((1, order))),
@@ -144,12 +140,6 @@ def memory(dimension: int, order: int, count: int) -> Row:
     return str(dimension), str(order), f"{count:,}", f"{extra / 1e6:.1f}", f"{extra / stack:.1e}"
 
 
-def print_table(header: str, rows: list[Row]) -> None:
-    """Print Markdown."""
-    print(f"| {header} |", "|---" * len(rows[0]) + "|", sep="\n")
-    print(*(f"| {' | '.join(row)} |" for row in rows), sep="\n", end="\n\n", flush=True)
-
-
 def main() -> None:
     """Print the three tables."""
     parser = argparse.ArgumentParser(description="Online speed and memory of reduced models.")
@@ -158,19 +148,20 @@ def main() -> None:
     count = ceil(scale * 10**7)
     threadpool_limits(1)
     set_log_levels({"pymor": "WARNING"})  # or it would be timed while logging each solve
-    print_table(
-        "rank-3 model | pyMOR, µs | single call, µs | batch, µs a point | single, × pyMOR "
-        "| batch, × pyMOR | relative difference",
-        list(built_in_rows(scale)),
+    table(
+        "One parameter, rank 3: µs a query, and how many times faster than pyMOR",
+        ["model", "pyMOR", "single call", "batch", "single, ×", "batch, ×", "relative difference"],
+        built_in_rows(scale),
     )
-    print_table(
-        "parameters | order | batch, µs a point | bare solve, µs | time / bare solve "
-        "| time / stacked assembly and solve",
-        [against_numpy(*size, scale) for size in ((4, 4), (2, 15), (4, 15), (10, 25), (20, 50))],
+    table(
+        "Several parameters: µs a point, and the batch's time over each peer's",
+        ["parameters", "order", "batch", "bare solve", "/ bare solve", "/ assembly and solve"],
+        (against_numpy(*size, scale) for size in SIZES),
     )
-    print_table(
-        "parameters | order | points | MB beyond input and output | share of the stacked matrices",
-        [memory(1, 15, count), memory(4, 15, count)],
+    table(
+        "Memory of one query beyond its input and output",
+        ["parameters", "order", "points", "MB", "share of the stacked matrices"],
+        (memory(dimension, 15, count) for dimension in (1, 4)),
     )
 
 
