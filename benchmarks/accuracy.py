@@ -1,4 +1,4 @@
-"""The multiscale error against cost, the correction by fine outputs, and the bounds' effectivity."""
+"""The multiscale error against cost, its correction, and the effectivity of the bounds."""
 
 import argparse
 import os

@@ -44,21 +44,16 @@ class Job:
     fine_values: Array
     timings: dict[str, float]
 
-    def errors(self) -> dict[str, float]:
-        """Return mean relative errors, against the model that was used or against the fine mesh."""
-        few = len(self.fine_values)
-        return {
-            "rom": float(
-                relative_error(self.rom.output(self.test_points), self.test_values).mean()
-            ),
-            "ddrom": float(
-                relative_error(self.ddrom.output(self.test_points), self.test_values).mean()
-            ),
-            "multiscale": float(relative_error(self.test_values[:few], self.fine_values).mean()),
-            "fine": float(
-                relative_error(self.final.output(self.test_points[:few]), self.fine_values).mean()
-            ),
+    def errors(self) -> dict[str, Array]:
+        """Return each output's mean relative error, against the full model or the fine mesh."""
+        points, few = self.test_points, len(self.fine_values)
+        pairs = {
+            "rom": (self.rom.output(points), self.test_values),
+            "ddrom": (self.ddrom.output(points), self.test_values),
+            "multiscale": (self.test_values[:few], self.fine_values),
+            "fine": (self.final.output(points[:few]), self.fine_values),
         }
+        return {name: relative_error(*pair).mean(axis=0) for name, pair in pairs.items()}
 
 
 def relative_error(values: Array, reference: Array) -> Array:

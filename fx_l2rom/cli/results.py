@@ -46,7 +46,7 @@ def summary(args: argparse.Namespace, job: Job, comm: MPI.Comm) -> dict[str, Any
         "samples": job.samples,
         "ranks": comm.size,
     }
-    topology, parameters = model.problem.mesh.topology, model.parameters
+    topology, parameters, errors = model.problem.mesh.topology, model.parameters, job.errors()
     return {
         "settings": settings,
         "parameters": dict(zip(parameters.names, parameters.bounds.tolist(), strict=True)),
@@ -57,7 +57,11 @@ def summary(args: argparse.Namespace, job: Job, comm: MPI.Comm) -> dict[str, Any
             "dofs": model.dofs,
             "order": job.final.order,
         },
-        "errors": job.errors(),
+        "errors": {key: float(values.mean()) for key, values in errors.items()},
+        "errors_by_output": {
+            name: {key: float(values[k]) for key, values in errors.items()}
+            for k, name in enumerate(model.names)
+        },
         "fine_points": job.test_points[: len(job.fine_values)].tolist(),
         "greedy": {
             "reason": projection.reason,
@@ -96,7 +100,7 @@ def table(report: dict[str, Any]) -> str:
 
 def advice(report: dict[str, Any]) -> str | None:
     """Return a warning if the saved model is far from fine FEM."""
-    errors = report["errors"]
+    name, errors = max(report["errors_by_output"].items(), key=lambda item: item[1]["fine"])
     if errors["fine"] <= _LARGE_ERROR:
         return None
     is_multiscale = errors["multiscale"] > errors["ddrom"]
@@ -105,4 +109,5 @@ def advice(report: dict[str, Any]) -> str | None:
         if is_multiscale
         else "raise --rank or --samples"
     )
-    return f"the error against fine FEM is large, {errors['fine']:.1%}: {remedy}"
+    doubt = ", unless it is zero but for rounding" if errors["fine"] > 1 else ""
+    return f"the error against fine FEM is large, {errors['fine']:.2g} in {name}: {remedy}{doubt}"

@@ -21,7 +21,7 @@ from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
-from fx_l2rom.fem.algebra import AffineMatrix, Array, aligned, apply, diagonal
+from fx_l2rom.fem.algebra import AffineMatrix, Array, aligned, apply, diagonal, weights
 from fx_l2rom.fem.boundary import boundary_values
 from fx_l2rom.fem.dofs import Dofs
 from fx_l2rom.fem.interpolation import interpolate
@@ -62,6 +62,7 @@ class Operators:
     target: Affine  # b
     load: Affine  # d
     lift: Affine  # g, on all owned entries
+    lift_force: Affine  # K g at the centre, symmetrised, on all owned entries
     cost_offset: Affine  # ½‖g − û‖²
     outputs: Outputs
 
@@ -92,11 +93,11 @@ def assemble(problem: ControlProblem) -> Operators:
 
     square = ufl.inner(f, ufl.TestFunction(problem.control_space))
     control_mass = _matrix("control", union(problem.control)(square))
-    weights = diagonal(control_mass)
-    heaviest = comm.allreduce(weights.max(initial=0.0), op=MPI.MAX)
+    sizes = diagonal(control_mass)
+    heaviest = comm.allreduce(sizes.max(initial=0.0), op=MPI.MAX)
     if heaviest == 0:
         raise ValueError("the control form's measure covers nothing")
-    controls = Dofs(problem.control_space, weights > 1e-24 * heaviest)
+    controls = Dofs(problem.control_space, sizes > 1e-24 * heaviest)
 
     state_forms = splitter.form(problem.state)
     stiffness = {theta: _matrix("state", form) for theta, form in state_forms.items()}
@@ -121,6 +122,14 @@ def assemble(problem: ControlProblem) -> Operators:
     offset += [(t, -value) for t, value in _products(comm, tracking, lift)]
     offset += [(t, -value / 2) for t, value in _products(comm, shifted, lift)]
 
+    central = zip(
+        weights(stiffness, problem.parameters.centre[None])[0], stiffness.values(), strict=True
+    )
+    force = [
+        (t, c * (apply(k, g) + apply(k, g, transpose=True)) / 2)
+        for c, k in central
+        for t, g in lift
+    ]
     couplings = aligned(*(_cut(b, states, controls) for b in coupling.values()))
     *terms, observed = aligned(
         *(_cut(k, states, states) for k in (*stiffness.values(), observed_mass))
@@ -140,6 +149,7 @@ def assemble(problem: ControlProblem) -> Operators:
         target=_on_unknowns(tracking + shifted, states),
         load=_on_unknowns(load, states),
         lift=Affine.of(lift, (owned,)),
+        lift_force=Affine.of(force, (owned,)),
         cost_offset=Affine.of(offset, ()),
         outputs=_outputs(problem, splitter, tracking, lift, states, controls),
     )
@@ -166,7 +176,7 @@ def _outputs(
     offset: Pairs = []
     for unit, (name, form) in zip(np.eye(len(forms)), forms.items(), strict=True):
         terms = tracking if form is None else _linear(f"output {name!r}", form, splitter)
-        if form is not None and _is_on_control(problem, form):
+        if form is not None and form.arguments()[0].ufl_function_space() != problem.state_space:
             on_control += [(t, np.outer(unit, term[controls.free])) for t, term in terms]
         else:
             on_state += [(t, np.outer(unit, term[states.free])) for t, term in terms]
@@ -177,13 +187,6 @@ def _outputs(
         Affine.of(on_state, (len(forms), len(states.indices))),
         Affine.of(offset, (len(forms),)),
     )
-
-
-def _is_on_control(problem: ControlProblem, form: ufl.Form) -> bool:
-    (argument,) = form.arguments()
-    if problem.control_space == problem.state_space:
-        return argument.number() == 1
-    return argument.ufl_function_space() == problem.control_space
 
 
 def _matrix(name: str, form: ufl.Form) -> PETSc.Mat:

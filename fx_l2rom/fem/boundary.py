@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fx_l2rom.fem.algebra import Array
 from fx_l2rom.fem.constants import parameter_behind
+from fx_l2rom.fem.measures import check_functions
 from fx_l2rom.fem.parallel import collective
 from fx_l2rom.fem.separation import Splitter
 from fx_l2rom.parameters.theta import ONE, Theta
@@ -77,7 +78,13 @@ def _facets(domain: mesh.Mesh, where: Any) -> NDArray[np.int32]:
         return tags.indices[np.isin(tags.values, marks)]
     if callable(where):
         return mesh.locate_entities_boundary(domain, dim - 1, where)
-    return np.asarray(where, dtype=np.int32)
+    facets = np.asarray(where)
+    if facets.ndim != 1 or (facets.size and facets.dtype.kind not in "iu"):
+        raise TypeError(
+            f"`where` must be a marker function, a measure such as ds(1), or an array of facet "
+            f"indices, not {type(where).__name__}"
+        )
+    return facets.astype(np.int32)
 
 
 def _expression(value: Any, space: fem.FunctionSpace) -> Any:
@@ -94,6 +101,7 @@ def _expression(value: Any, space: fem.FunctionSpace) -> Any:
             value = ufl.as_tensor(np.full(shape, value).tolist()) if shape else ufl.as_ufl(value)
     if value.ufl_shape != shape:
         raise ValueError(f"the Dirichlet value has shape {value.ufl_shape}, the space {shape}")
+    check_functions("the Dirichlet value", value, space.mesh)
     return value
 
 

@@ -13,7 +13,7 @@ import secrets
 import warnings
 import zipfile
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +38,7 @@ class Checkpoint:
 
     comm: MPI.Comm
     folder: Path
+    token: str = ""  # in every entry's name, so that two models in one folder never mix them
 
     @classmethod
     def open(cls, folder: str | Path, operators: Operators, settings: dict[str, Any]) -> Checkpoint:
@@ -52,21 +53,22 @@ class Checkpoint:
             and stored["facts"] == facts
             and (np.abs(stored["probes"] - probes) <= 1e-12 * scales).all()
         ):
-            return checkpoint
+            return replace(checkpoint, token=stored["token"])
         on_root(operators.comm, lambda: checkpoint.folder.mkdir(parents=True, exist_ok=True))
-        if on_root(operators.comm, lambda: clear(checkpoint.folder)):
+        if on_root(operators.comm, lambda: _clear(checkpoint.folder)):
             warnings.warn(
                 f"the checkpoint in {folder} is from another problem or setting; starting afresh",
                 stacklevel=2,
             )
-        checkpoint.save_facts("identity", {"facts": facts, "probes": probes.tolist()})
-        return checkpoint
+        token = operators.comm.bcast(secrets.token_hex(4) + "-")
+        checkpoint.save_facts(
+            "identity", {"facts": facts, "probes": probes.tolist(), "token": token}
+        )
+        return replace(checkpoint, token=token)
 
     def forget(self) -> None:
         """Drop every entry, and keep the identity."""
-        identity = self.load_facts("identity")
-        on_root(self.comm, lambda: clear(self.folder))
-        self.save_facts("identity", identity)
+        on_root(self.comm, lambda: _clear(self.folder, self.token))
 
     def save_facts(self, name: str, facts: Any) -> None:
         """Store a small JSON value that all ranks share."""
@@ -112,15 +114,14 @@ class Checkpoint:
         return np.concatenate(places), np.concatenate(rows)
 
     def _path(self, name: str) -> Path:
-        return self.folder / f"{Path(name).name}{_SUFFIX}"
+        return self.folder / Path(f"{self.token}{name}{_SUFFIX}").name
 
 
-def clear(folder: Path) -> bool:
-    """Remove the checkpoint files of `folder`, and nothing else; tell whether there were any."""
-    (folder / f"identity{_SUFFIX}").unlink(missing_ok=True)
-    paths = [*folder.glob(f"*{_SUFFIX}"), *folder.glob(".*.part")]
+def _clear(folder: Path, token: str = "") -> bool:
+    """Remove the checkpoint files with this `token`, and tell whether there were any."""
+    paths = list(folder.glob(f"{token}*{_SUFFIX}"))
     for path in paths:
-        path.unlink()
+        path.unlink(missing_ok=True)
     return bool(paths)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from dolfinx import fem
@@ -24,16 +24,18 @@ class ParameterConstant(fem.Constant):
         return self.parameters.names[self.index]
 
 
-_ALIVE: WeakSet[ParameterConstant] = WeakSet()
+# A constant lives as long as its mesh, even if only a DirichletBC still uses it.
+_BY_MESH: WeakKeyDictionary[Mesh, list[ParameterConstant]] = WeakKeyDictionary()
 
 
 def parameter_constants(parameters: Parameters, mesh: Mesh) -> tuple[ParameterConstant, ...]:
     """Return one constant for each parameter, set to its median."""
     constants = tuple(ParameterConstant(mesh, parameters, i) for i in range(len(parameters)))
-    _ALIVE.update(constants)
+    _BY_MESH.setdefault(mesh, []).extend(constants)
     return constants
 
 
 def parameter_behind(value: Any) -> ParameterConstant | None:
     """Find the parameter whose C++ constant is `value`, which is all that a DirichletBC keeps."""
-    return next((constant for constant in _ALIVE if constant._cpp_object is value), None)
+    constants = (constant for group in _BY_MESH.values() for constant in group)
+    return next((constant for constant in constants if constant._cpp_object is value), None)

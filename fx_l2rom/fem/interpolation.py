@@ -4,8 +4,9 @@
 
 With the cardinal functions q_j, each θ_j(μ) = g(x_j, μ) is a plain expression of the parameters,
 so a saved model needs nothing of the mesh. The q_j live in a discontinuous Lagrange space. The
-error is the largest one over the domain, relative to the largest |g(·, μ)|; half of the tolerance
-goes to that space's degree and half to the number of terms.
+error of a positive diffusion coefficient is relative to its value at each x, and any other is
+relative to the largest |g(·, μ)|. Half of the tolerance goes to the space's degree, and half to the
+number of terms.
 """
 
 from __future__ import annotations
@@ -22,17 +23,11 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from fx_l2rom.fem.algebra import Array
+from fx_l2rom.fem.expressions import is_scalar, scalar_function
 from fx_l2rom.fem.parallel import collective
-from fx_l2rom.fem.separation import (
-    InseparableError,
-    Splitter,
-    Terms,
-    is_scalar,
-    merge,
-    scalar_function,
-)
+from fx_l2rom.fem.separation import InseparableError, Splitter, Terms, merge
 from fx_l2rom.parameters.space import Parameters
-from fx_l2rom.parameters.theta import ONE, Theta
+from fx_l2rom.parameters.theta import Theta
 
 _MAX_DEGREE = 6
 _MAX_TERMS = 300
@@ -43,12 +38,11 @@ Recipe = Callable[[Sequence[Theta]], Theta]
 """Builds g from whatever stands for its spatial parts."""
 
 
-def interpolate(factor: Any, mesh: Mesh, parameters: Parameters, tolerance: float) -> Terms:
+def interpolate(
+    factor: Any, is_diffusive: bool, mesh: Mesh, parameters: Parameters, tolerance: float
+) -> Terms:
     """Return affine terms that match `factor` to `tolerance` on 256 points not trained on."""
     splitter = Splitter(parameters)
-    fixed = ufl.as_ufl(1.0)
-    if isinstance(factor, ufl.classes.Exp):
-        factor, fixed = _without_mean(factor, splitter)
     parts: list[Any] = []
     recipe = _recipe(factor, splitter, parts)
     g = recipe([Theta.parameter(len(parameters) + k, f"part{k}") for k in range(len(parts))])
@@ -62,14 +56,20 @@ def interpolate(factor: Any, mesh: Mesh, parameters: Parameters, tolerance: floa
                 raise ValueError(f"the factor {factor} is not finite for every parameter")
         return result
 
-    found = _resolving_space(mesh, parts, parameters.sobol(16), snapshots, tolerance / 2)
+    def scales(exact: Array) -> Array:
+        """Return what the errors of these snapshots are relative to."""
+        is_positive = is_diffusive & (_largest(mesh.comm, np.where(exact > 0, 0.0, 1.0)) == 0)
+        largest = np.maximum(_largest(mesh.comm, exact), np.finfo(float).tiny)
+        return np.where(is_positive[:, None], exact, largest[:, None])
+
+    found = _resolving_space(mesh, parts, parameters.sobol(16), snapshots, scales, tolerance / 2)
     if found is None:
         raise ValueError(
             f"the mesh is too coarse to interpolate {factor} to {tolerance:g} with degree "
             f"{_MAX_DEGREE}. Refine it, smooth a jump that moves, or raise the tolerance."
         )
     space, values = found
-    chosen = _greedy(mesh.comm, parameters, values, snapshots, tolerance / 2)
+    chosen = _greedy(mesh.comm, parameters, values, snapshots, scales, tolerance / 2)
     if chosen is None:
         raise ValueError(
             f"interpolating {factor} to {tolerance:g} needs more than {_MAX_TERMS} terms. "
@@ -79,20 +79,8 @@ def interpolate(factor: Any, mesh: Mesh, parameters: Parameters, tolerance: floa
     for site, cardinal in zip(*chosen, strict=True):
         function = fem.Function(space, name="interpolant")
         function.x.array[space.dofmap.list.ravel()] = cardinal
-        terms.append((recipe([Theta.constant(value) for value in site]), fixed * function))
+        terms.append((recipe([Theta.constant(value) for value in site]), function))
     return merge(terms)
-
-
-def _without_mean(factor: Any, splitter: Splitter) -> tuple[Any, Any]:
-    """Take exp(mean) out of exp(mean + rest), so that its contrast does not hide the error."""
-    try:
-        mean = splitter.split(factor.ufl_operands[0]).get(ONE)
-    except InseparableError:
-        mean = None
-    # A mean that is a formula in x may balance the rest, as in a moving Gaussian, and has to stay.
-    if mean is None or not ufl.algorithms.extract_coefficients(mean):
-        return factor, ufl.as_ufl(1.0)
-    return ufl.exp(factor.ufl_operands[0] - mean), ufl.exp(mean)
 
 
 def _recipe(expression: Any, splitter: Splitter, parts: list[Any]) -> Recipe:
@@ -119,6 +107,7 @@ def _resolving_space(
     parts: list[Any],
     points: Array,
     snapshots: Callable[[Array, Array], Array],
+    scales: Callable[[Array], Array],
     tolerance: float,
 ) -> tuple[fem.FunctionSpace, Array] | None:
     """Find the lowest degree that resolves g between its nodes, and the parts' values at those."""
@@ -137,7 +126,7 @@ def _resolving_space(
         table = space.element.basix_element.tabulate(0, between)[0, :, :, 0]
         nodal = snapshots(points, values).reshape(len(points), len(cells), table.shape[1])
         error = (nodal @ table.T).reshape(exact.shape) - exact
-        if (_largest(mesh.comm, error) <= tolerance * _largest(mesh.comm, exact)).all():
+        if _largest(mesh.comm, error / scales(exact)).max() <= tolerance:
             return space, values
     return None
 
@@ -147,6 +136,7 @@ def _greedy(
     parameters: Parameters,
     values: Array,
     snapshots: Callable[[Array, Array], Array],
+    scales: Callable[[Array], Array],
     tolerance: float,
 ) -> tuple[Array, Array] | None:
     """Return the parts at each x_j, and the q_j. Each batch of points tests before it trains."""
@@ -157,16 +147,16 @@ def _greedy(
         if seed % 4 == 0:
             low, high = parameters.bounds.T
             points = np.where(points < parameters.centre, low, high)
-        errors = snapshots(points, values)
-        scale = np.maximum(_largest(comm, errors), np.finfo(float).tiny)[:, None]
-        errors = (errors - snapshots(points, sites) @ cardinals) / scale
+        exact = snapshots(points, values)
+        errors, scale = exact - snapshots(points, sites) @ cardinals, scales(exact)
         clean += 1
-        while (worst := _largest(comm, errors)).max() > tolerance:
+        while (worst := _largest(comm, errors / scale)).max() > tolerance:
             if len(sites) == _MAX_TERMS:
                 return None
             clean, row = 0, errors[worst.argmax()]
-            _, owner = comm.allreduce((np.abs(row).max(initial=0), comm.rank), op=MPI.MAXLOC)
-            j = np.abs(row).argmax() if comm.rank == owner else None
+            relative = np.abs(row / scale[worst.argmax()])
+            _, owner = comm.allreduce((relative.max(initial=0), comm.rank), op=MPI.MAXLOC)
+            j = relative.argmax() if comm.rank == owner else None
             there = None if j is None else (row[j], values[j], errors[:, j], cardinals[:, j])
             peak, site, missed, overlap = comm.bcast(there, root=owner)
             new = row / peak

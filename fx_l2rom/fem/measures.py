@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
 
 
 def union(form: ufl.Form) -> Callable[[Any], ufl.Form]:
@@ -25,6 +26,15 @@ def union(form: ufl.Form) -> Callable[[Any], ufl.Form]:
     )
 
 
+def check_functions(name: str, expression: Any, mesh: Mesh) -> None:
+    """Refuse a form or an expression that holds a function of another mesh."""
+    for function in ufl.algorithms.extract_coefficients(expression):
+        if function.ufl_function_space().ufl_domain() != mesh.ufl_domain():
+            raise ValueError(
+                f"{name} holds a Function of another mesh; use interpolate_nonmatching first"
+            )
+
+
 def check_tags(name: str, form: ufl.Form, mesh: Mesh) -> None:
     """Refuse a tag that marks nothing, over which DOLFINx would silently integrate zero."""
     for integral in form.integrals():
@@ -38,9 +48,25 @@ def check_tags(name: str, form: ufl.Form, mesh: Mesh) -> None:
         if isinstance(tags, list):
             count = sum(len(entities) for key, entities in tags if key == mark)
         else:
-            count = len(tags.find(mark))
+            count = _count(name, mesh, integral.integral_type(), tags, mark)
         if mesh.comm.allreduce(count) == 0:
-            raise ValueError(f"{name} uses the tag {mark}, which marks nothing in the mesh")
+            kind = integral.integral_type().replace("_", " ")
+            raise ValueError(f"{name} uses the tag {mark}, which marks no {kind} of the mesh")
+
+
+def _count(name: str, mesh: Mesh, kind: str, tags: MeshTags, mark: int) -> int:
+    dim, found = mesh.topology.dim, tags.find(mark)
+    expected = {"cell": dim, "vertex": 0, "ridge": dim - 2}.get(kind, dim - 1)
+    if tags.dim != expected:
+        raise ValueError(
+            f"{name} has tags of dimension {tags.dim} on a measure of dimension {expected}"
+        )
+    if not kind.endswith("facet"):
+        return len(found)
+    mesh.topology.create_connectivity(dim - 1, dim)
+    owned = found[found < mesh.topology.index_map(dim - 1).size_local]
+    is_outer = np.isin(owned, exterior_facet_indices(mesh.topology))
+    return int((is_outer == (kind == "exterior_facet")).sum())
 
 
 def compiled(form: ufl.Form) -> fem.Form:

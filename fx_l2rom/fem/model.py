@@ -83,7 +83,7 @@ class Model(ABC):
         }
         for name, function in fields.items():
             function.name = name
-        return Solution(**fields, cost=float(cost))
+        return Solution(**fields, cost=max(float(cost), 0.0))
 
     def output(self, points: ArrayLike, *, progress: Callable[[], None] | None = None) -> Array:
         """Return the outputs at `points` (n, d), shape (n, outputs); one point gives (outputs,).

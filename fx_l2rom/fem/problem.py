@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -17,7 +18,7 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from fx_l2rom.fem.boundary import Dirichlet
-from fx_l2rom.fem.measures import check_tags, union
+from fx_l2rom.fem.measures import check_functions, check_tags, union
 from fx_l2rom.fem.separation import Splitter
 from fx_l2rom.parameters.space import Parameters
 from fx_l2rom.parameters.theta import Theta
@@ -50,7 +51,7 @@ class ControlProblem:
         The measure of ‖u − û‖².
     outputs
         Named linear forms on the state or control space. The default is y = ∫ û·u over the
-        observed region. If both spaces are one, a control's output uses the trial function.
+        observed region.
     interpolation_tolerance
         Allows empirical interpolation, to this relative error, of factors that do not separate.
     """
@@ -79,6 +80,7 @@ class ControlProblem:
         regularisation(self)
         for name, form in self._forms().items():
             check_tags(name, form, self.mesh)
+            check_functions(name, form, self.mesh)
         tolerance = self.interpolation_tolerance
         if tolerance is None:
             splitter = Splitter(self.parameters)
@@ -116,7 +118,7 @@ def regularisation(problem: ControlProblem) -> Theta:
     """Return β(μ), which has to be positive."""
     parameters = problem.parameters
     try:
-        expression = ufl.as_ufl(problem.beta)
+        expression = expand_derivatives(ufl.as_ufl(problem.beta))
         beta = None if expression.ufl_shape else Splitter(parameters).theta(expression)
     except (TypeError, ValueError) as error:
         raise ValueError(f"beta must be a positive, finite number: {error}") from None
@@ -173,6 +175,7 @@ def _check_data(problem: ControlProblem) -> None:
     if target.ufl_shape != tuple(space.value_shape) and target != 0:
         shapes = f"{target.ufl_shape}, the state {tuple(space.value_shape)}"
         raise ValueError(f"target has shape {shapes}")
+    check_functions("target", target, problem.mesh)
     if ufl.algorithms.extract_arguments(target):
         raise ValueError("target must not hold a trial or test function")
     if problem.source is not None:
@@ -203,3 +206,11 @@ def _check_outputs(problem: ControlProblem) -> None:
         (argument,) = _arguments(f"output {name!r}", form, 1)
         if argument.ufl_function_space() not in (problem.state_space, problem.control_space):
             raise ValueError(f"output {name!r} is on neither the state nor the control space")
+        if problem.state_space == problem.control_space:
+            doubt = (
+                f"output {name!r} could mean the state or the control, which share one space. "
+                "Give the control its own, with Q = V.clone()"
+            )
+            if argument.number() == 1:
+                raise ValueError(doubt)
+            warnings.warn(f"{doubt}; for now it is taken on the state", stacklevel=4)

@@ -23,7 +23,7 @@ class Recycler:
         self._gain_thetas = (
             system.gain if isinstance(system.gain, AffineMatrix) else system.gain.coupling
         ).thetas
-        self._gain_weights: Array | None = None
+        self._gain_weights = np.empty(0)
 
     def guess(self, point: Array, coefficients: Array, right: Array) -> Array:
         """Solve the balanced system, whose L has these `coefficients`, for `right` (2, n)."""

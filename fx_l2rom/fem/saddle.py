@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fx_l2rom.fem import balanced
-from fx_l2rom.fem.algebra import SAME_PATTERN, Array, Shell, diagonal, norm, weights
+from fx_l2rom.fem.algebra import SAME_PATTERN, Array, Shell, diagonal, norm, uninterrupted, weights
 from fx_l2rom.fem.elimination import Eliminated
 from fx_l2rom.fem.inverse import CHOLESKY, LU, MULTIGRID_CYCLE, ConvergenceError, Inverse, Options
 from fx_l2rom.fem.recycling import Recycler
@@ -54,7 +54,7 @@ class SaddleSolver:
         self._is_default = method == "factor" and not options and not overridden
 
     def solve(self, point: Array, recycler: Recycler | None = None) -> tuple[Array, Array]:
-        """Return this rank's entries of U and Λ. Without a `recycler`, earlier solves play no part."""
+        """Return this rank's entries of U and Λ. Only a `recycler` brings in earlier solves."""
         system, points = self._system, point[None]
         if not (penalty := weights([system.penalty], points).item()) > 0:
             raise ValueError(
@@ -169,8 +169,9 @@ class SaddleSolver:
     ) -> tuple[Array, float]:
         system = self._system
         ksp = krylov.ksp
-        ksp.setTolerances(rtol=self._options.get("ksp_rtol", relative), atol=absolute)
-        correction = krylov(residual.ravel()).reshape(2, -1)
+        ksp.setTolerances(rtol=float(self._options.get("ksp_rtol", relative)), atol=absolute)
+        with uninterrupted():
+            correction = krylov(residual.ravel()).reshape(2, -1)
         self.iterations += ksp.getIterationNumber()
         # With an exact factor the preconditioned residual is the error, to within a small factor.
         return correction, ksp.getResidualNorm() if self._is_default else norm(

@@ -12,36 +12,28 @@ from functools import reduce
 from typing import Any
 
 import ufl
-from dolfinx import fem
 from ufl import classes as node
-from ufl.algorithms import expand_derivatives
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.algorithms import expand_derivatives, extract_arguments
+from ufl.corealg.traversal import unique_pre_traversal
 
 from fx_l2rom.fem.constants import ParameterConstant
+from fx_l2rom.fem.expressions import (
+    FUNCTIONS,
+    is_scalar,
+    is_uniform,
+    principal,
+    scalar_function,
+    value_of,
+    varies,
+)
 from fx_l2rom.parameters.space import Parameters
 from fx_l2rom.parameters.theta import ONE, Theta
 
 Terms = dict[Theta, Any]
 """The factor e_q, free of parameters, of each θ_q."""
 
-_FUNCTIONS = {
-    node.Exp: "exp", node.Ln: "log", node.Sqrt: "sqrt", node.Abs: "abs", node.Erf: "erf",
-    node.Sin: "sin", node.Cos: "cos", node.Tan: "tan",
-    node.Sinh: "sinh", node.Cosh: "cosh", node.Tanh: "tanh",
-    node.Asin: "asin", node.Acos: "acos", node.Atan: "atan", node.Atan2: "atan2",
-    node.MinValue: "min", node.MaxValue: "max", node.Conditional: "where",
-    node.LT: "lt", node.LE: "le", node.GT: "gt", node.GE: "ge", node.EQ: "eq", node.NE: "ne",
-    node.AndCondition: "and", node.OrCondition: "or", node.NotCondition: "not",
-}  # fmt: skip
-_OPERATORS: dict[type, Callable[..., Theta]] = {
-    node.Sum: operator.add,
-    node.Product: operator.mul,
-    node.Division: operator.truediv,
-    node.Power: operator.pow,
-}
 _TRANSPARENT = (node.Conj, node.Real, node.Variable)
 _LINEAR = (node.Indexed, node.IndexSum, node.ComponentTensor, node.Restricted)
-_UNIFORM = (node.ConstantValue, node.MultiIndex, node.Label, fem.Constant)
 
 
 class InseparableError(ValueError):
@@ -57,16 +49,6 @@ class InseparableError(ValueError):
             "Rewrite it as a sum of products, or pass interpolation_tolerance= to ControlProblem "
             "to approximate a scalar coefficient by empirical interpolation."
         )
-
-
-def scalar_function(expression: Any) -> Callable[..., Theta] | None:
-    """Return what builds the θ of a scalar operator from those of its operands, or None."""
-    if not is_scalar(expression):
-        return None
-    kind = type(expression)
-    if kind in _FUNCTIONS:
-        return lambda *arguments: Theta.apply(_FUNCTIONS[kind], *arguments)
-    return _OPERATORS.get(kind)
 
 
 def merge(pairs: Iterable[tuple[Theta, Any]]) -> Terms:
@@ -87,14 +69,19 @@ def multiply(left: Terms, right: Terms, product: Callable[[Any, Any], Any]) -> T
 
 
 class Splitter:
-    """Splits expressions and forms. `approximate` takes over the factors that do not separate."""
+    """Splits expressions and forms.
+
+    `approximate` takes over the factors that do not separate, and is told whether each is a
+    diffusion coefficient, whose small values matter as much as its large ones.
+    """
 
     def __init__(
-        self, parameters: Parameters, approximate: Callable[[Any], Terms] | None = None
+        self, parameters: Parameters, approximate: Callable[[Any, bool], Terms] | None = None
     ) -> None:
         self._parameters = parameters
         self._approximate = approximate
         self._done: dict[Any, Terms] = {}
+        self._diffusive: set[Any] = set()
 
     def form(self, form: ufl.Form) -> dict[Theta, ufl.Form]:
         """Split a form."""
@@ -107,11 +94,17 @@ class Splitter:
     def expression(self, expression: Any) -> Terms:
         """Split an expression of any shape."""
         expression = ufl.as_ufl(expression)
-        return self.split(expand_derivatives(expression) if varies(expression) else expression)
+        if varies(expression):
+            expression, arguments = expand_derivatives(expression), extract_arguments(expression)
+            if len(arguments) == 2:
+                self._diffusive.update(
+                    unique_pre_traversal(principal(expression, arguments, arguments))
+                )
+        return self.split(expression)
 
     def theta(self, expression: Any) -> Theta | None:
         """Return a scalar expression as a θ, or None if it depends on position."""
-        if not all(isinstance(t, _UNIFORM) for t in traverse_unique_terminals(expression)):
+        if not is_uniform(expression):
             return None
         if isinstance(expression, ParameterConstant):
             if expression.parameters != self._parameters:
@@ -120,9 +113,9 @@ class Splitter:
         if build := scalar_function(expression):
             return build(*map(self.theta, expression.ufl_operands))
         if not varies(expression):
-            return Theta.constant(_number(expression))
+            return Theta.constant(value_of(expression))
         terms = self._distribute(expression).items()
-        return sum((theta * _number(term) for theta, term in terms), Theta.constant(0.0))
+        return sum((theta * value_of(term) for theta, term in terms), Theta.constant(0.0))
 
     def split(self, expression: Any) -> Terms:
         """Split an expression whose compound operators are expanded already."""
@@ -145,6 +138,14 @@ class Splitter:
             rebuild, terms = expression._ufl_expr_reconstruct_, self.split(operands[0])
             return merge((theta, rebuild(term, *operands[1:])) for theta, term in terms.items())
         if isinstance(expression, node.Sum):
+            if (
+                self._approximate
+                and expression in self._diffusive
+                and is_scalar(expression)
+                and not extract_arguments(expression)
+            ):
+                # The whole coefficient sets the scale of the error, not a summand that may vanish.
+                return self._or_interpolated(Splitter.split, expression)
             return merge(pair for operand in operands for pair in self.split(operand).items())
         if isinstance(expression, node.Product):
             return multiply(self.split(operands[0]), self.split(operands[1]), node.Product)
@@ -155,15 +156,15 @@ class Splitter:
         if isinstance(expression, node.Division) and operands[0] != 1:
             reciprocal = self.split(node.Division(ufl.as_ufl(1), operands[1]))
             return multiply(self.split(operands[0]), reciprocal, node.Product)
-        try:
-            return self._exact()._nonlinear(expression)
-        except InseparableError:
-            if self._approximate is None:
-                raise
-        return self._interpolated(expression)
+        return self._or_interpolated(Splitter._nonlinear, expression)
 
-    def _exact(self) -> Splitter:
-        return self if self._approximate is None else Splitter(self._parameters)
+    def _or_interpolated(self, exact: Callable[[Splitter, Any], Terms], expression: Any) -> Terms:
+        if self._approximate is None:
+            return exact(self, expression)
+        try:
+            return exact(Splitter(self._parameters), expression)
+        except InseparableError:
+            return self._interpolated(expression)
 
     def _entrywise(self, rebuild: Callable[..., Any], operands: tuple[Any, ...]) -> Terms:
         parts = [self.split(operand) for operand in operands]
@@ -202,7 +203,7 @@ class Splitter:
             return merge([(theta**power, term**last)])
         if isinstance(expression, node.Sqrt | node.Abs | node.Ln):
             theta, term = self._single(first, expression)
-            theta = Theta.apply(_FUNCTIONS[type(expression)], theta)
+            theta = Theta.apply(FUNCTIONS[type(expression)], theta)
             term = expression._ufl_expr_reconstruct_(term)
             if isinstance(expression, node.Ln):
                 return merge([(theta, ufl.as_ufl(1.0)), (ONE, term)])
@@ -213,7 +214,10 @@ class Splitter:
         terms = self.split(operand)
         if len(set(terms.values())) != 1:
             raise InseparableError(whole)
-        return reduce(operator.add, terms), next(iter(terms.values()))
+        theta, term = reduce(operator.add, terms), next(iter(terms.values()))
+        # Roots and logarithms need both factors positive, not just their product.
+        is_negative = theta(self._parameters.centre[None])[0] < 0
+        return (-theta, -term) if is_negative else (theta, term)
 
     def _exponential(self, expression: Any) -> Terms:
         terms = dict(self.split(expression.ufl_operands[0]))
@@ -225,22 +229,6 @@ class Splitter:
         return merge([(Theta.apply("exp", exponent), ufl.as_ufl(ufl.exp(spatial)))])
 
     def _interpolated(self, expression: Any) -> Terms:
-        if self._approximate is None or ufl.algorithms.extract_arguments(expression):
+        if self._approximate is None or extract_arguments(expression):
             raise InseparableError(expression)
-        return self._approximate(expression)
-
-
-def is_scalar(expression: Any) -> bool:
-    """Tell whether an expression is one number or truth value, with no free index."""
-    return not (expression.ufl_shape or expression.ufl_free_indices)
-
-
-def varies(expression: Any) -> bool:
-    """Tell whether an expression holds a parameter."""
-    return any(isinstance(t, ParameterConstant) for t in traverse_unique_terminals(expression))
-
-
-def _number(expression: Any) -> float:
-    constants = (t for t in traverse_unique_terminals(expression) if isinstance(t, fem.Constant))
-    values = {c: ufl.as_tensor(c.value.tolist()) if c.ufl_shape else float(c) for c in constants}
-    return float(ufl.replace(expression, values)(()))
+        return self._approximate(expression, expression in self._diffusive)

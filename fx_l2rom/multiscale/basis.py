@@ -9,12 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.linalg.lapack import dpstrf
 
 from fx_l2rom.fem.algebra import from_rows, local_rows
 from fx_l2rom.fem.assembly import Operators
+from fx_l2rom.fem.dofs import noise
 from fx_l2rom.fem.inverse import positive_inverse
+from fx_l2rom.multiscale.local import factor
 from fx_l2rom.multiscale.spectral import Neighbourhood
+
+_LEAST = 1e-10  # eigenvalue of the Gram matrix of unit functions
+_MOST_DENSE = 15_000
 
 
 def basis_matrix(operators: Operators, neighbourhoods: Sequence[Neighbourhood]) -> PETSc.Mat:
@@ -44,27 +49,35 @@ def replicated(matrix: PETSc.Mat) -> sparse.csr_array:
 
 
 def independent(gram: sparse.csr_array) -> NDArray[np.bool_]:
-    """Mark a linearly independent set among the functions with this Gram matrix.
+    """Mark a well-conditioned set that spans what the functions with this Gram matrix span.
 
-    Overlapping neighbourhoods can repeat each other when they are small or their modes many. The
-    pivot of a function that repeats earlier ones is all due to the shift, and grows with it.
+    Overlapping neighbourhoods repeat each other when they are small or their functions many. Only
+    pivoting reveals the rank, and that is dense, so it is kept to the functions that are involved.
     """
-    scale = sparse.diags_array(1 / np.sqrt(gram.diagonal()))
-    unit, identity = scale @ gram @ scale, sparse.eye_array(gram.shape[0])
-    lowered = from_rows(MPI.COMM_SELF, unit - 1e-11 * identity)
-    if (inverse := positive_inverse(lowered, "fx_l2rom_gram_")) is not None:
-        inverse.destroy()
-        return np.ones(gram.shape[0], dtype=bool)
-    lowered.destroy()
+    size = gram.shape[0]
+    # The slight noise decides among equal pivots, which rounding otherwise would.
+    scale = sparse.diags_array((1 + 1e-4 * noise(np.arange(size))) / np.sqrt(gram.diagonal()))
+    unit, kept = sparse.csr_array(scale @ gram @ scale), np.ones(size, dtype=bool)
+    while not _is_well_conditioned(remaining := unit[kept][:, kept]):
+        involved = np.flatnonzero(kept)[_involved(remaining)]
+        if len(involved) > _MOST_DENSE:
+            raise ValueError(
+                f"{len(involved)} multiscale functions nearly repeat each other; use fewer coarse "
+                "cells, modes or rounds of enrichment"
+            )
+        _, order, rank, _ = dpstrf(unit[involved][:, involved].toarray(), tol=100 * _LEAST)
+        kept[involved[order[min(rank, len(involved) - 1) :] - 1]] = False
+    return kept
 
-    def pivots(shift: float) -> NDArray[np.float64]:
-        shifted = sparse.csc_array(unit + shift * identity)
-        lu = splu(
-            shifted,
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0.0,
-            options={"SymmetricMode": True},
-        )
-        return lu.U.diagonal()[lu.perm_c]
 
-    return pivots(1e-12) < 2 * pivots(1e-13)
+def _is_well_conditioned(unit: sparse.csr_array) -> bool:
+    lowered = from_rows(MPI.COMM_SELF, unit - _LEAST * sparse.eye_array(unit.shape[0]))
+    return positive_inverse(lowered, "fx_l2rom_gram_") is not None
+
+
+def _involved(unit: sparse.csr_array) -> NDArray[np.bool_]:
+    """Mark the entries of the nearly null vectors, which inverse iteration brings out."""
+    solve = factor(unit + _LEAST * sparse.eye_array(unit.shape[0]))
+    probes = np.column_stack([noise(np.arange(unit.shape[0]), seed) for seed in range(1, 4)])
+    sizes = np.linalg.norm(solve(solve(probes)), axis=1)
+    return sizes > 1e-7 * sizes.max()

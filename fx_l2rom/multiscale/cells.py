@@ -130,7 +130,10 @@ def _snapped(space: fem.FunctionSpace, grid: Grid, boxes: Index) -> Array:
     upper = np.column_stack([largest_at_nodes(space, along[:, None]) for along in boxes.T])
     lower = np.column_stack([-largest_at_nodes(space, -along[:, None]) for along in boxes.T])
     if space.mesh.comm.allreduce(bool((upper - lower > 1).any()), op=MPI.LOR):
-        raise ValueError(f"the coarse grid {grid.shape} is finer than some of the mesh's cells")
+        raise ValueError(
+            f"the coarse grid {grid.shape} is finer than some of the mesh's cells; "
+            "use fewer coarse cells, or plain FEM"
+        )
     positions = np.clip(grid.position(space.tabulate_dof_coordinates()), upper, lower + 1)
     return np.where(np.abs(positions - np.rint(positions)) < ON_LINE, np.rint(positions), positions)
 

@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
@@ -19,7 +20,7 @@ from fx_l2rom.multiscale.basis import basis_matrix
 from fx_l2rom.multiscale.cells import distribute
 from fx_l2rom.multiscale.coarse import project, prolong
 from fx_l2rom.multiscale.elements import element_matrices
-from fx_l2rom.multiscale.enrichment import enriched, local_corrections, scaled_residuals
+from fx_l2rom.multiscale.enrichment import energies, enriched, local_corrections, residuals, sizes
 from fx_l2rom.multiscale.grid import Grid
 from fx_l2rom.multiscale.partition import partition_of_unity
 from fx_l2rom.multiscale.spectral import Snapshots, offline_functions
@@ -68,7 +69,7 @@ def build_space(
     width = max(map(len, spectra))
     padded = np.array([np.pad(s, (0, width - len(s)), constant_values=np.nan) for s in spectra])
 
-    estimate = None
+    estimate, previous = None, None
     for done in itertools.count():
         basis, system = project(operators, fine, basis_matrix(operators, neighbourhoods))
         tick()
@@ -77,31 +78,39 @@ def build_space(
         # Fresh points each round cover the domain, and keep the estimate honest.
         size = min(len(parameters), 6)
         points = spread(parameters, inner=2 + 2 * size, corners=2 * size, seed=done + 1)
-        residuals = _residuals(operators, fine, basis, system, points)
+        pairs = _solutions(comm, basis, system, points)
+        scales = np.concatenate(
+            [sizes(operators, *solved) for solved in zip(points, pairs, strict=True)]
+        )
+        loads = np.hstack([residuals(fine, *solved) for solved in zip(points, pairs, strict=True)])
         operator = nearest(ratios, anchors, np.repeat(points, 2, axis=0))
         candidates, errors = local_corrections(
-            operators, cells, chi, neighbourhoods, residuals, operator
+            operators, cells, chi, neighbourhoods, loads / scales, operator
         )
-        estimate = None if tolerance is None else float(errors.max())
-        if done == rounds or (tolerance is not None and errors.max() <= tolerance):
-            break
+        if tolerance is not None:
+            if previous is not None:
+                # Residuals miss how a small β amplifies errors; the last round's change shows it.
+                changes = np.hstack(pairs) - np.hstack(_solutions(comm, *previous, points))
+                errors = np.maximum(errors, np.sqrt(energies(operators, changes)) / scales)
+                previous[0].destroy()
+            estimate = float(errors.max())
+            if done == rounds or (done > 0 and estimate <= tolerance):
+                break
+            previous = basis, system
+        else:
+            basis.destroy()
         # Two functions a node. The first round gives up to half of its share to those that further
         # anchors or Dirichlet data added, so the size stays near nodes × (modes + 2 rounds).
         surplus = np.clip(system.size - modes * len(spectra), 0, len(spectra)) if done == 0 else 0
         neighbourhoods = enriched(comm, neighbourhoods, candidates, 2 * len(spectra) - int(surplus))
-        basis.destroy()
     return Space(basis, system, padded, estimate)
 
 
-def _residuals(
-    operators: Operators, fine: Eliminated, basis: PETSc.Mat, system: Eliminated, points: Array
-) -> Array:
-    comm, solver = operators.comm, SaddleSolver(system, "factor", {}, "fx_l2rom_enrich_")
+def _solutions(comm: MPI.Comm, basis: PETSc.Mat, system: Eliminated, points: Array) -> list[Array]:
+    """Return the fine columns (U, Λ) at each point. The ranks share the coarse solves."""
+    solver = SaddleSolver(system, "factor", {}, "fx_l2rom_enrich_")
     pairs = np.zeros((len(points), system.size, 2))
     with collective(comm):
         for k in range(comm.rank, len(points), comm.size):
             pairs[k] = np.column_stack(solver.solve(points[k]))
-    solved = zip(points, total(comm, pairs), strict=True)
-    return np.hstack(
-        [scaled_residuals(operators, fine, point, prolong(basis, pair)) for point, pair in solved]
-    )
+    return [prolong(basis, pair) for pair in total(comm, pairs)]

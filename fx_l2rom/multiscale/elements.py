@@ -15,6 +15,7 @@ from ufl.algorithms import expand_derivatives
 
 from fx_l2rom.fem.algebra import Array, weights
 from fx_l2rom.fem.assembly import Operators
+from fx_l2rom.fem.expressions import principal
 from fx_l2rom.fem.measures import compiled
 
 
@@ -42,7 +43,7 @@ def element_matrices(operators: Operators, points: Array) -> Array:
     for thetas, form in zip(
         weights(operators.state_forms, points).T, operators.state_forms.values(), strict=True
     ):
-        rows = fem.assemble_matrix(compiled(_principal(form, broken))).data
+        rows = fem.assemble_matrix(compiled(_on_broken(form, broken))).data
         blocks = rows[: cells * (count * size) ** 2].reshape(cells * count, count, size, size)
         term = blocks[nodes[:, :, None], places].swapaxes(2, 3).reshape(matrices[:, 0].shape)
         term = (term + term.swapaxes(1, 2)) / 2
@@ -56,13 +57,9 @@ def element_matrices(operators: Operators, points: Array) -> Array:
     return matrices
 
 
-def _principal(form: ufl.Form, broken: fem.FunctionSpace) -> ufl.Form:
+def _on_broken(form: ufl.Form, broken: fem.FunctionSpace) -> ufl.Form:
     twins = (ufl.TestFunction(broken), ufl.TrialFunction(broken))
-    replacements = {}
-    for argument, twin in zip(form.arguments(), twins, strict=True):
-        replacements[ufl.grad(argument)] = ufl.grad(twin)
-        replacements[argument] = ufl.zero(argument.ufl_shape)
     inside = expand_derivatives(ufl.Form(form.integrals_by_type("cell")))
     # The zero term puts every cell into the sparsity pattern.
     everywhere = fem.Constant(broken.mesh, 0.0) * ufl.inner(twins[1], twins[0]) * ufl.dx(degree=0)
-    return ufl.replace(inside, replacements) + everywhere
+    return principal(inside, form.arguments(), twins) + everywhere

@@ -38,26 +38,32 @@ class Candidates:
     energies: Array
 
 
-def scaled_residuals(operators: Operators, fine: Eliminated, point: Array, pair: Array) -> Array:
-    """Return the state and adjoint residuals of the fine vectors `pair` = (U, Λ), as two columns.
-
-    Each is divided by the energy norm of its solution, so that errors come out relative.
-    """
-    comm, points, centre = operators.comm, point[None], operators.problem.parameters.centre
-    state, adjoint = pair.T
+def residuals(fine: Eliminated, point: Array, pair: Array) -> Array:
+    """Return the state and adjoint residuals of the fine columns `pair` = (U, Λ)."""
+    points, (state, adjoint) = point[None], pair.T
     control = fine.gain.at(point)(adjoint) / weights([fine.penalty], points).item()
     of_state = fine.load(points)[0] + control - fine.stiffness.at(point)(state)
     of_adjoint = fine.target(points)[0] - apply(fine.observed_mass, state)
-    of_adjoint -= fine.stiffness.at(point, transpose=True)(adjoint)
+    return np.column_stack(
+        [of_state, of_adjoint - fine.stiffness.at(point, transpose=True)(adjoint)]
+    )
 
-    scales = np.sqrt(np.abs(total(comm, (pair * fine.stiffness.at(centre)(pair)).sum(axis=0))))
-    if operators.lift.thetas and scales[1] > 0:
-        # U drops to zero within one cell of the boundary, an energy that the state does not have.
-        whole = operators.states.embed(state) + operators.lift(points)[0]
-        masses = whole @ apply(operators.whole_mass, whole), adjoint @ apply(fine.mass, adjoint)
-        ratio = np.divide(*total(comm, np.array(masses)))
-        scales[0] = min(scales[0], scales[1] * np.sqrt(ratio))
-    return np.column_stack([of_state, of_adjoint]) / np.where(scales > 0, scales, np.inf)
+
+def energies(operators: Operators, columns: Array) -> Array:
+    """Return the squared energy norms of fine `columns`, at the centre of the parameters."""
+    pushed = operators.stiffness.at(operators.problem.parameters.centre)(columns)
+    return np.abs(total(operators.comm, (columns * pushed).sum(axis=0)))
+
+
+def sizes(operators: Operators, point: Array, pair: Array) -> Array:
+    """Return the energy norms of U + g and of Λ; infinite for zero, which has no relative error."""
+    squares, points = energies(operators, pair), point[None]
+    crossed = (
+        2 * operators.states.embed(pair[:, 0]) + operators.lift(points)[0]
+    ) @ operators.lift_force(points)[0]
+    # A constant state has no energy, and rounding is all that the sum then holds.
+    squares[0] = max(squares[0] + operators.comm.allreduce(crossed), 1e-12 * squares[0])
+    return np.where(squares > 0, np.sqrt(squares), np.inf)
 
 
 def local_corrections(
@@ -65,7 +71,7 @@ def local_corrections(
     cells: Cells,
     chi: Array,
     neighbourhoods: Sequence[Neighbourhood],
-    residuals: Array,
+    loads: Array,
     operator: tuple[Index, Array],
 ) -> tuple[list[Candidates], Array]:
     """Return each neighbourhood's candidates, and the estimated error of each column.
@@ -73,19 +79,19 @@ def local_corrections(
     `operator` names the anchor, and its multiple, that stand for K in each column and place.
     """
     rows = np.sort(cells.rows[cells.rows >= 0])
-    fetched = _fetch(operators, residuals, rows)
-    candidates, squares = [], np.zeros(residuals.shape[1])
+    fetched = _fetch(operators, loads, rows)
+    candidates, squares = [], np.zeros(loads.shape[1])
     with collective(operators.comm):
         for neighbourhood in neighbourhoods:
             anchors, multiples = (part[:, neighbourhood.node] for part in operator)
             patch = Patch.of(cells, chi, neighbourhood.node, OVERSAMPLING)
             inside = patch.is_inner & (patch.rows >= 0)
-            loads = fetched[np.searchsorted(rows, patch.rows[inside])] / multiples
+            local = fetched[np.searchsorted(rows, patch.rows[inside])] / multiples
             solutions, central = np.zeros((len(inside), len(anchors))), patch.stiffness(cells, 0)
             for anchor in np.unique(anchors):
                 stiffness = patch.stiffness(cells, anchor) if anchor else central
                 solve = factor(stiffness[inside][:, inside])
-                solutions[np.ix_(inside, anchors == anchor)] = solve(loads[:, anchors == anchor])
+                solutions[np.ix_(inside, anchors == anchor)] = solve(local[:, anchors == anchor])
             functions, energy = patch.pasted(solutions), central[patch.support][:, patch.support]
             squares += (functions * (energy @ functions)).sum(axis=0)
             candidates.append(_leading(functions, neighbourhood.functions, energy))
@@ -98,8 +104,8 @@ def _leading(functions: Array, known: Array, energy: sparse.csr_array) -> Candid
     new = (
         functions - known @ np.linalg.lstsq(known.T @ pushed, pushed.T @ functions, rcond=1e-14)[0]
     )
-    energies, directions = np.linalg.eigh(new.T @ (energy @ new))
-    return Candidates(new @ directions[:, -_MOST:], energies[-_MOST:])
+    values, directions = np.linalg.eigh(new.T @ (energy @ new))
+    return Candidates(new @ directions[:, -_MOST:], values[-_MOST:])
 
 
 def enriched(
@@ -110,11 +116,9 @@ def enriched(
 ) -> list[Neighbourhood]:
     """Add at most `budget` candidates, those of the largest energy on any rank."""
     local = np.concatenate([[], *(c.energies for c in candidates)])
-    energies = np.sort(np.concatenate([[0.0], *comm.allgather(local)]))[::-1]
+    ranked = np.sort(np.concatenate([[0.0], *comm.allgather(local)]))[::-1]
     # Equal energies, as symmetry gives, stay on one side of the cut whatever the rounding.
-    cut = max(
-        1.0001 * energies[min(budget, len(energies) - 1)], _NEGLIGIBLE * energies[0], _ROUNDING
-    )
+    cut = max(1.0001 * ranked[min(budget, len(ranked) - 1)], _NEGLIGIBLE * ranked[0], _ROUNDING)
     pairs = zip(neighbourhoods, candidates, strict=True)
     return [n.extended(c.functions[:, c.energies > cut]) for n, c in pairs]
 

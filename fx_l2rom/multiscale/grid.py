@@ -46,7 +46,10 @@ class Grid:
         shape = tuple(int(n) for n in np.broadcast_to(counts, low.shape))
         cells = mesh.topology.index_map(mesh.topology.dim).size_global
         if np.prod(shape, dtype=float) > cells:
-            raise ValueError(f"the coarse grid {shape} is finer than the mesh of {cells} cells")
+            raise ValueError(
+                f"the coarse grid {shape} is finer than the mesh of {cells} cells; "
+                "use fewer coarse cells, or plain FEM"
+            )
         return cls(low, (high - low) / shape, shape)
 
     @property

@@ -22,6 +22,7 @@ from fx_l2rom.fem.algebra import (
     apply,
     diagonal,
     symmetric_part,
+    uninterrupted,
     weights,
 )
 from fx_l2rom.fem.dofs import noise
@@ -31,7 +32,7 @@ from fx_l2rom.reduced.affine import Affine
 from fx_l2rom.reduced.certificate import coercivity_bound
 
 _TOLERANCE = 1e-2  # of an eigenvalue; its residual is added to it, so this only costs sharpness
-_MAX_ANCHORS = 16
+_MAX_ANCHORS = 15
 _SOUND_COERCIVITY = 0.05
 
 
@@ -49,20 +50,14 @@ class Energy:
         # On several ranks, the factors of an earlier reduction are freed only by this call.
         PETSc.garbage_cleanup(model._operators.comm)
         system, operators, centre = model._system, model._operators, model.parameters.centre
-        trace = system.comm.allreduce(
-            np.abs(diagonal(central := _symmetric(system.stiffness, centre))).sum()
-        )
-        typical = trace / max(
-            system.comm.allreduce(diagonal(system.mass).sum()), np.finfo(float).tiny
-        )
+        central = _symmetric(system.stiffness, centre)
+        typical = _typical(model, central)
         for shift in (0.0, *((typical or 1.0) * 10.0 ** np.arange(-4, 5))):
             trial = central.copy()
             trial.axpy(shift, system.mass)
-            inverse = _invert(model, trial)
-            # Rounding may leave a singular matrix with positive pivots.
-            if inverse and (shift or not system.size or _poincare(model, inverse) * typical < 1e15):
-                fine = trial if system.stiffness is operators.stiffness else None
-                if fine is None:
+            if (inverse := _invert(model, trial)) is not None:
+                fine = trial
+                if system.stiffness is not operators.stiffness:
                     fine = _symmetric(operators.stiffness, centre)
                     fine.axpy(shift, operators.mass)
                 central.destroy()
@@ -82,13 +77,17 @@ class Energy:
         """Compute coercivity constants at those `points` where the bound is poor without them."""
         thetas = spectra.coefficients(points)
         anchors, values = weights(spectra.thetas, self.model.parameters.centre[None]), np.ones(1)
-        while len(values) < _MAX_ANCHORS:
-            bounds = coercivity_bound(thetas, spectra.terms, anchors, values)
+        is_hopeless = np.zeros(len(points), dtype=bool)
+        for _ in range(_MAX_ANCHORS):
+            bounds = np.where(
+                is_hopeless, np.inf, coercivity_bound(thetas, spectra.terms, anchors, values)
+            )
             if bounds[worst := bounds.round(6).argmin()] >= _SOUND_COERCIVITY:
                 break
             inverse = _invert(self.model, _symmetric(self.model._system.stiffness, points[worst]))
             if inverse is None:
-                break
+                is_hopeless[worst] = True
+                continue
             value = 1 / sum(_dominant(self.model, inverse, partial(apply, self.inverse.matrix)))
             inverse.destroy()
             anchors, values = np.vstack([anchors, thetas[worst]]), np.append(values, value)
@@ -125,13 +124,27 @@ def _symmetric(stiffness: AffineMatrix, point: Array) -> PETSc.Mat:
     return result
 
 
+def _typical(model: Model, matrix: PETSc.Mat) -> float:
+    """Return the mean size of the eigenvalues of `matrix` against the mass matrix."""
+    traces = (np.abs(diagonal(part)).sum() for part in (matrix, model._system.mass))
+    trace, mass = map(model._system.comm.allreduce, traces)
+    return trace / mass if mass else 0.0
+
+
 def _invert(model: Model, matrix: PETSc.Mat) -> Inverse | None:
     """Return the inverse of a positive definite matrix, or None."""
-    if model._solver.method != "multigrid":
-        return positive_inverse(matrix, "fx_l2rom_energy_")
     try:
-        inverse = Inverse(matrix, MULTIGRID_CG, "fx_l2rom_energy_")
-        inverse(noise(model._keys))
+        if model._solver.method == "multigrid":
+            inverse: Inverse | None = Inverse(matrix, MULTIGRID_CG, "fx_l2rom_energy_")
+        else:
+            inverse = positive_inverse(matrix, "fx_l2rom_energy_")
+        # Rounding may leave a singular matrix with positive pivots.
+        if (
+            inverse
+            and model.dofs
+            and not _poincare(model, inverse) * _typical(model, matrix) < 1e15
+        ):
+            return None
     except ConvergenceError:
         return None
     return inverse
@@ -168,22 +181,22 @@ def _dominant(
     )
     vector, solver = energy.createVecRight(), SLEPc.EPS().create(comm)
     vector.array[:] = start
-    try:
-        solver.setOperators(operator, energy)
-        solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        # SLEPc resets its own solver when it ends, so ours is only called from it.
-        ksp = solver.getST().getKSP()
-        ksp.setType(PETSc.KSP.Type.PREONLY)
-        ksp.pc.setType(PETSc.PC.Type.PYTHON)
-        ksp.pc.setPythonContext(Shell(inverse))
-        solver.setDimensions(1, min(14, model.dofs))
-        solver.setTolerances(_TOLERANCE, 100)
-        solver.setInitialSpace(vector)
+    solver.setOperators(operator, energy)
+    solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+    # SLEPc resets its own solver when it ends, so ours is only called from it.
+    ksp = solver.getST().getKSP()
+    ksp.setType(PETSc.KSP.Type.PREONLY)
+    ksp.pc.setType(PETSc.PC.Type.PYTHON)
+    ksp.pc.setPythonContext(Shell(inverse))
+    solver.setDimensions(1, min(14, model.dofs))
+    solver.setTolerances(_TOLERANCE, 100)
+    solver.setInitialSpace(vector)
+    with uninterrupted():
         solver.solve()
-        if solver.getConverged() == 0:
-            raise ConvergenceError("SLEPc did not converge on a constant of the error bounds")
-        value = scale * solver.getEigenvalue(0).real
-        return value, abs(value) * (solver.getErrorEstimate(0) + 1e-9)
-    finally:
-        for made in (solver, vector, operator):
-            made.destroy()
+    if solver.getConverged() == 0:
+        raise ConvergenceError("SLEPc did not converge on a constant of the error bounds")
+    value = scale * solver.getEigenvalue(0).real
+    error = abs(value) * (solver.getErrorEstimate(0) + 1e-9)
+    for made in (solver, vector, operator):
+        made.destroy()
+    return value, error

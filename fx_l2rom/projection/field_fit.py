@@ -51,7 +51,8 @@ def fit_fields(
     Returns
     -------
     ReducedModel
-        `start`, with these fields replaced. Its outputs, cost and bounds are as they were.
+        `start`, with these fields replaced. Its outputs and cost are as they were. It has no
+        error bounds, since those hold for the fields of `start` only.
     """
     train = training_points(model, points)
     operators = model._operators
@@ -81,7 +82,8 @@ def fit_fields(
     fitted = {
         name: _fit(start, model, name, store, train, method) for name, store in stores.items()
     }
-    return replace(start, fields={**start.fields, **fitted})
+    projection = start.projection and replace(start.projection, certificate=None)
+    return replace(start, fields={**start.fields, **fitted}, projection=projection)
 
 
 def _fit(

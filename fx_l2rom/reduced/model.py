@@ -124,7 +124,10 @@ class ReducedModel:
         batch, single = self._query(points)
         projection = self._projected("error bound")
         if projection.certificate is None:
-            raise ValueError("this model has no error bound: it was projected without one")
+            raise ValueError(
+                "this model has no error bound: its state operator is not coercive, "
+                "or its fields were fitted"
+            )
         bounds = np.empty((3, len(batch)))
         for chunk in projection.system.chunks(len(batch)):
             part = projection.certificate.bounds(

@@ -62,4 +62,5 @@ class Projection:
             slope -= system.b(batch)[:, :size]
             values = np.einsum("ki,ki->k", slope, z) + self.cost_offset(batch)
             costs[chunk] = require_finite(values, batch, "cost")
-        return costs
+        # Rounding can take a cost of zero below it.
+        return np.maximum(costs, 0.0)

@@ -61,3 +61,11 @@ def test_any_damaged_file_is_computed_again(tmp_path, recwarn):
         path = sorted(tmp_path.iterdir())[k]
         path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
         np.testing.assert_allclose(results(), expected, rtol=1e-10)
+
+
+def test_two_models_in_one_folder_do_not_read_each_other(tmp_path):
+    problem = Setup(8).problem()
+    coarse = fx.MultiscaleModel(problem, 2, 1, checkpoint=tmp_path)
+    with pytest.warns(UserWarning, match="from another problem or setting"):
+        fine = fx.FullModel(problem, checkpoint=tmp_path)
+    assert coarse.output(1.0) != fine.output(1.0) == fx.FullModel(problem).output(1.0)

@@ -1,3 +1,5 @@
+import signal
+
 from mpi4py import MPI
 import numpy as np
 import pytest
@@ -8,6 +10,8 @@ from setups import Setup, integral, l2, relative, side
 
 import fx_l2rom as fx
 from fx_l2rom.examples.builtin import advection_diffusion, diffusion
+from fx_l2rom.examples.channels import channels
+from fx_l2rom.fem.algebra import Shell
 
 BETA = 1e-3
 
@@ -275,8 +279,6 @@ def test_both_fields_stay_accurate_when_one_is_tiny(beta, kappa):
 
 
 def test_a_contrast_of_1e8_is_close_to_one_of_1e6():
-    from fx_l2rom.examples.channels import channels
-
     models = [fx.FullModel(diffusion(MPI.COMM_WORLD, 64, channels(c))) for c in (1e8, 1e6)]
     np.testing.assert_allclose(*(model.output([0.1, 10]) for model in models), rtol=1e-3)
 
@@ -321,3 +323,14 @@ def test_petsc_options_change_the_solver_and_not_the_answer(options):
 def test_a_solver_that_does_not_converge_is_an_error(options):
     with pytest.raises(RuntimeError, match=r"no solution at μ = \[1.0\].*did not converge"):
         fx.FullModel(Setup().problem(), petsc_options=options).solve(1.0)
+
+
+def test_ctrl_c_inside_gmres_leaves_the_model_usable(monkeypatch):
+    model = fx.FullModel(Setup().problem())
+    expected, mult = model.output(1.0), Shell.mult
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(
+            Shell, "mult", lambda *given: (signal.raise_signal(signal.SIGINT), mult(*given))
+        )
+        model.output(1.0)
+    assert model.output(1.0) == expected

@@ -1,7 +1,9 @@
+import gc
+
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from petsc4py import PETSc
 from setups import Setup, side
 
@@ -10,6 +12,8 @@ import fx_l2rom as fx
 S = Setup(4)
 OTHER = fem.functionspace(S.mesh, ("Lagrange", 2))
 DS = S.tagged("ds", side(0, 1))
+MIDDLE = mesh.locate_entities(S.mesh, 1, side(0, 0.5))
+INNER = ufl.ds(subdomain_data=mesh.meshtags(S.mesh, 1, MIDDLE, 1))
 MOMENTS = ufl.TrialFunction(fem.functionspace(S.mesh, ("RTCF", 1)))
 
 
@@ -26,7 +30,11 @@ MOMENTS = ufl.TrialFunction(fem.functionspace(S.mesh, ("RTCF", 1)))
         ({"state": ufl.sin(S.u) * S.v * ufl.dx}, "state is not linear"),
         ({"control": S.f * ufl.TestFunction(OTHER) * ufl.dx}, "test function of the state"),
         ({"control": S.f * S.v * ufl.ds(1)}, "tag 1, but its measure has no subdomain_data"),
-        ({"control": S.f * S.v * DS(7)}, "control uses the tag 7, which marks nothing"),
+        ({"control": S.f * S.v * DS(7)}, "control uses the tag 7, which marks no exterior facet"),
+        ({"source": S.v * INNER(1)}, "source uses the tag 1, which marks no exterior facet"),
+        ({"source": S.v * ufl.dx(1, subdomain_data=DS.subdomain_data())}, "tags of dimension 1"),
+        ({"target": Setup(2).field(np.ones((2, 2)))}, "target holds a Function of another mesh"),
+        ({"control": S.u * S.v * ufl.dx, "outputs": {"a": S.u * ufl.dx}}, "Q = V.clone"),
         ({"control": S.f("+") * S.v("+") * ufl.dS}, "dx and ds only"),
         ({"control": MOMENTS[0] * S.v * ufl.dx}, "control space must be a Lagrange space"),
         ({"observation": DS(7)}, "observation uses the tag 7"),
@@ -53,6 +61,15 @@ def test_a_complex_petsc_is_refused(monkeypatch):
 def test_a_dirichlet_condition_on_nothing_is_refused():
     with pytest.raises(ValueError, match="selects no facet"):
         fx.dirichlet(S.V, 0.0, side(0, 2))
+    with pytest.raises(TypeError, match=r"such as ds\(1\)"):
+        fx.dirichlet(S.V, 0.0, 1)
+
+
+def test_a_parameter_that_only_a_dirichlet_bc_holds_still_varies():
+    dofs = fem.locate_dofs_geometrical(S.V, side(0, 0))
+    bcs = [fem.dirichletbc(S.parameters.constants(S.mesh)[0], dofs, S.V)]
+    gc.collect()
+    assert (fx.FullModel(S.problem(bcs=bcs)).solve(1.75).state.x.array[dofs] == 1.75).all()
 
 
 def test_coefficients_are_read_when_the_model_is_built():

@@ -80,3 +80,9 @@ def test_a_moving_jump_is_refused():
     state = ufl.conditional(s.x[0] < s.mu, 1, 2) * s.laplace * ufl.dx
     with pytest.raises(ValueError, match="too coarse to interpolate"):
         fx.FullModel(s.problem(state=state, interpolation_tolerance=1e-3))
+
+
+def test_an_uncertain_contrast_is_interpolated_relative_to_its_small_values():
+    s = Setup(16, power=fx.Uniform(0.7, 1))
+    rock = s.field(10 ** np.random.default_rng(0).uniform(-6, 0, (8, 8)))
+    check_interpolation(s, lambda constants: rock ** constants[0], 1e-3)

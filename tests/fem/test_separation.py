@@ -68,7 +68,12 @@ def test_the_terms_add_up_to_direct_assembly(coefficient, seed):
 def test_tensors_derivatives_and_laws_of_powers_separate():
     wind = ufl.as_vector([A, A * B])
     tensor = ufl.as_matrix([[A, X], [0, B * ROUGH]])
-    coefficient = ufl.exp(A + X) + ufl.sqrt(B * ROUGH) + ufl.ln(A * ROUGH) + 1 / (ROUGH + A * ROUGH)
+    coefficient = (
+        ufl.exp(A + X)
+        + ufl.sqrt((1 - 2 * B) * -ROUGH)
+        + ufl.ln(A * ROUGH)
+        + 1 / (ROUGH + A * ROUGH)
+    )
     inside = ufl.inner(tensor * ufl.grad(S.u), ufl.grad(S.v)) + ufl.div(wind * S.u * X) * S.v
     inside += (coefficient + ufl.sqrt(ufl.dot(wind, wind))) * S.u * S.v
     check(

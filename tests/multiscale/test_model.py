@@ -46,6 +46,21 @@ def test_a_tolerance_is_met_without_a_fine_solve(modes, monkeypatch):
     assert worst(model, [0.1, 0.5, 6]) < model.estimated_error <= 1e-2
 
 
+@pytest.mark.filterwarnings("ignore:the tolerance")
+@pytest.mark.parametrize("case", ["offset", "small beta"])
+def test_the_estimate_is_above_the_error_in_the_energy_norm(case):
+    s = Setup(32)
+    changes = {
+        "offset": {"target": 300 + s.x[0] * s.x[1], "bcs": [fx.dirichlet(s.V, 300.0)]},
+        "small beta": {"beta": 1e-9, "observation": s.tagged("dx", lambda x: x[0] < 0.51)(1)},
+    }
+    model = fx.MultiscaleModel(s.problem(**changes[case]), 4, 3, tolerance=1e-2)
+    assert (
+        relative(ufl.grad(model.solve(0.9).state), ufl.grad(model.fine.solve(0.9).state))
+        < model.estimated_error
+    )
+
+
 def test_a_tolerance_that_is_not_met_is_reported():
     with pytest.warns(UserWarning, match="tolerance 1e-09 was not met"):
         model = fx.MultiscaleModel(Setup(16).problem(), 2, 2, enrich=1, tolerance=1e-9)
@@ -134,6 +149,14 @@ def test_more_modes_than_dofs_give_the_fine_model(n, coarse):
     model = fx.MultiscaleModel(Setup(n).problem(), coarse, modes=100, enrich=1)
     assert model.dofs == (n - 1) ** 2
     assert worst(model, [1.0]) < 1e-7
+
+
+@pytest.mark.parametrize(
+    ("n", "cell", "modes"), [(16, "triangle", 8), (16, "quadrilateral", 8), (24, "triangle", 4)]
+)
+def test_functions_that_repeat_each_other_do_no_harm(n, cell, modes):
+    model = fx.MultiscaleModel(Setup(n, cell).problem(), 8, modes, enrich=4)
+    assert worst(model, [1.0]) < 1e-6
 
 
 @pytest.mark.parametrize(

@@ -133,3 +133,10 @@ def test_a_problem_that_is_not_coercive_reduces_but_has_no_bound():
         reduced.error_bound(1.0)
     with pytest.raises(ValueError, match="coercive"):
         fx.greedy(model, s.parameters.grid(9), tolerance=1e-3)
+
+
+def test_an_operator_that_is_singular_at_one_end_is_bounded_elsewhere():
+    s = Setup(8, robin=fx.Uniform(0, 1))
+    state = s.laplace * ufl.dx + s.mu * s.u * s.v * ufl.ds
+    model = fx.FullModel(s.problem(state=state, target=s.x[0], bcs=[]))
+    assert effectivities(model, fx.greedy(model, s.parameters.grid(9), 2), [0.3, 0.77]).min() >= 1
