@@ -15,31 +15,22 @@ SNAPSHOTS = 100
 
 
 def reference(fine: int) -> dict:
-    """Solve by the peer at the test points, and time pyMOR's POD of as many vectors as it needs."""
+    """Solve by the peer at the test points."""
+    BlockSolver(square(8)).output(1.0)
+    solver, setting_up = timed(lambda: BlockSolver(square(fine)))
+    values, seconds = zip(*(timed(lambda m=mu: solver.output(m)) for mu in TEST), strict=True)
+    return {"values": values, "first": setting_up + seconds[0], "next": np.median(seconds[1:])}
+
+
+def decomposition(fine: int) -> dict:
+    """Time pyMOR's POD on one rank's half of the rows. Under MPI, importing it would take over."""
     from pymor.algorithms.pod import pod
     from pymor.core.logger import set_log_levels
     from pymor.vectorarrays.numpy import NumpyVectorSpace
 
     set_log_levels({"pymor": "ERROR"})
-    BlockSolver(square(8)).output(1.0)
-    solver, setting_up = timed(lambda: BlockSolver(square(fine)))
-    values, seconds, snapshots = [], [], []
-    for mu in TEST:
-        y, took = timed(lambda m=mu: solver.output(m))
-        values.append(y)
-        seconds.append(took)
-        snapshots.append(np.concatenate([field.x.array for field in solver.fields]))
-    # Each rank decomposes its own rows, so this leaves out the communication of a parallel POD.
-    mixtures = np.transpose(snapshots) @ np.random.default_rng(0).normal(
-        size=(len(TEST), SNAPSHOTS)
-    )
-    decomposing = timed(lambda: pod(NumpyVectorSpace.from_numpy(mixtures), modes=4))[1]
-    return {
-        "values": values,
-        "first": setting_up + seconds[0],
-        "next": np.median(seconds[1:]),
-        "pod": decomposing,
-    }
+    rows = np.random.default_rng(0).normal(size=(3 * fine**2 // 2, SNAPSHOTS))
+    return {"seconds": timed(lambda: pod(NumpyVectorSpace.from_numpy(rows), modes=4))[1]}
 
 
 def ours(fine: int, exact: list[float], route: str) -> dict:
@@ -74,7 +65,11 @@ def main(fine: int) -> None:
     runs = {
         route: measure(ours, 2, fine=fine, exact=peer["values"], route=route) for route in routes
     }
-    by_pod = peer["first"] + (SNAPSHOTS - 1) * peer["next"] + peer["pod"]
+    by_pod = (
+        peer["first"]
+        + (SNAPSHOTS - 1) * peer["next"]
+        + measure(decomposition, fine=fine)["seconds"]
+    )
     needed = runs["FEM, greedy"]["rank"]
     by_greedy = peer["first"] + (needed - 1) * peer["next"]
     rows = [

@@ -70,7 +70,11 @@ def from_rows(comm: MPI.Comm, rows: Any, local_columns: int | None = None) -> PE
     rows = sparse.csr_array(rows)
     rows.sum_duplicates()
     owned = rows.shape[0] if local_columns is None else local_columns
-    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    csr = (
+        rows.indptr.astype(PETSc.IntType),
+        rows.indices.astype(PETSc.IntType, copy=False),
+        rows.data,
+    )
     size = ((rows.shape[0], None), (owned, rows.shape[1]))
     return PETSc.Mat().createAIJ(size, csr=csr, comm=comm)
 

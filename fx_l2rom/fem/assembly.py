@@ -73,9 +73,7 @@ class Operators:
     @property
     def observes_all(self) -> bool:
         """Tell whether M is the mass matrix of the whole domain."""
-        measure = self.problem.observation
-        is_whole = (measure.integral_type(), measure.subdomain_id()) == ("cell", "everywhere")
-        return is_whole and not measure.metadata()
+        return _is_whole(self.problem.observation)
 
 
 def assemble(problem: ControlProblem) -> Operators:
@@ -105,7 +103,11 @@ def assemble(problem: ControlProblem) -> Operators:
     if not stiffness or not coupling:
         raise ValueError("neither the state form nor the control form may be zero")
     whole_mass = _matrix("state", ufl.inner(u, v) * ufl.dx)
-    observed_mass = _matrix("observation", ufl.inner(u, v) * observe)
+    observed_mass = (
+        whole_mass.copy()
+        if _is_whole(observe)
+        else _matrix("observation", ufl.inner(u, v) * observe)
+    )
     if observed_mass.norm() == 0:
         raise ValueError("the observation measure covers nothing")
 
@@ -153,6 +155,11 @@ def assemble(problem: ControlProblem) -> Operators:
         cost_offset=Affine.of(offset, ()),
         outputs=_outputs(problem, splitter, tracking, lift, states, controls),
     )
+
+
+def _is_whole(measure: ufl.Measure) -> bool:
+    region = (measure.integral_type(), measure.subdomain_id())
+    return region == ("cell", "everywhere") and not measure.metadata()
 
 
 def _splitter(problem: ControlProblem) -> Splitter:

@@ -15,6 +15,7 @@ from fx_l2rom.fem.algebra import from_rows, local_rows
 from fx_l2rom.fem.assembly import Operators
 from fx_l2rom.fem.dofs import noise
 from fx_l2rom.fem.inverse import positive_inverse
+from fx_l2rom.fem.parallel import exchange, first_of
 from fx_l2rom.multiscale.local import factor
 from fx_l2rom.multiscale.spectral import Neighbourhood
 
@@ -24,21 +25,30 @@ _MOST_DENSE = 15_000
 
 def basis_matrix(operators: Operators, neighbourhoods: Sequence[Neighbourhood]) -> PETSc.Mat:
     """Set the ranks' functions side by side, in the order of their grid nodes."""
-    local, size = operators.mass.getSizes()[0]
-    lengths = [len(n.rows) for n in neighbourhoods for _ in range(n.functions.shape[1])]
-    rows = [np.tile(n.rows.astype(PETSc.IntType), n.functions.shape[1]) for n in neighbourhoods]
-    values = [n.functions.T.ravel() for n in neighbourhoods]
-    csr = (
-        np.concatenate([[], *values]),
-        np.concatenate([np.empty(0, PETSc.IntType), *rows]),
-        np.cumsum([0, *lengths], dtype=PETSc.IntType),
-    )
-    del rows, values
-    transposed = from_rows(operators.comm, sparse.csr_array(csr, shape=(len(lengths), size)), local)
-    del csr
-    basis = transposed.transpose(PETSc.Mat())
-    transposed.destroy()
-    return basis
+    comm, bounds = operators.comm, operators.mass.getOwnershipRanges()
+    widths = np.array([n.functions.shape[1] for n in neighbourhoods], dtype=PETSc.IntType)
+    firsts = (first_of(comm, int(widths.sum())) + np.cumsum(widths) - widths).astype(PETSc.IntType)
+    width = comm.allreduce(int(widths.max(initial=0)), op=MPI.MAX)
+
+    # Whole rows of a neighbourhood go to their owners, far quicker than a parallel transpose.
+    lengths = np.array([len(n.rows) for n in neighbourhoods], dtype=np.int64)
+    rows, values = np.empty(lengths.sum(), dtype=np.int64), np.zeros((lengths.sum(), width))
+    for n, end in zip(neighbourhoods, np.cumsum(lengths), strict=True):
+        rows[end - len(n.rows) : end] = n.rows
+        values[end - len(n.rows) : end, : n.functions.shape[1]] = n.functions
+    owners = np.searchsorted(bounds, rows, side="right") - 1
+    parts = [rows, np.repeat(firsts, lengths), np.repeat(widths, lengths), values]
+    rows, firsts, counts, values = exchange(comm, owners, np.arange(len(rows)), parts)
+    del parts
+
+    order, steps = np.argsort(rows, kind="stable"), np.arange(width, dtype=PETSc.IntType)
+    is_real = steps < counts[order, None]
+    values, columns = values[order][is_real], (firsts[order, None] + steps)[is_real]
+    start, stop = operators.mass.getOwnershipRange()
+    pointers = np.append(0, np.bincount(rows - start, counts, stop - start).cumsum())
+    shape = (stop - start, comm.allreduce(int(widths.sum())))
+    matrix = sparse.csr_array((values, columns, pointers.astype(PETSc.IntType)), shape=shape)
+    return from_rows(comm, matrix, int(widths.sum()))
 
 
 def replicated(matrix: PETSc.Mat) -> sparse.csr_array:
