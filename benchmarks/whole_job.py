@@ -8,6 +8,7 @@ from harness import measure, table, timed
 from peer import BlockSolver
 
 import fx_l2rom as fx
+from fx_l2rom.cli.job import correction_points
 
 TEST = (0.17, 0.62, 2.35, 4.75, 8.85)
 GOAL = 1e-4
@@ -33,44 +34,51 @@ def decomposition(fine: int) -> dict:
     return {"seconds": timed(lambda: pod(NumpyVectorSpace.from_numpy(rows), modes=4))[1]}
 
 
+def by_fem(fine: int, rank: int) -> fx.ReducedModel:
+    model = fx.FullModel(square(fine))
+    return fx.greedy(model, model.parameters.grid(100), rank)
+
+
+def by_gmsfem(fine: int, rank: int) -> fx.ReducedModel:
+    model = fx.MultiscaleModel(square(fine), fine // 16, 4, enrich=1)
+    return fx.greedy(model, model.parameters.grid(100), rank)
+
+
+def by_correction(fine: int, solves: int) -> fx.ReducedModel:
+    """Project on a mesh that just resolves the coefficient, and fit that to a few fine outputs."""
+    start, model = by_fem(128, rank=5), fx.FullModel(square(fine))
+    points = correction_points(model.parameters, solves)
+    return fx.l2_optimize(start, points, model.output(points))
+
+
+ROUTES = {
+    "FEM and greedy": by_fem,
+    "GMsFEM (4 modes, 1 round) and greedy": by_gmsfem,
+    "greedy at 128², fitted to fine outputs": by_correction,
+}
+
+
 def ours(fine: int, exact: list[float], route: str) -> dict:
-    """Raise the rank until the goal is met, and time that run alone."""
-
-    def job(rank: int) -> fx.ReducedModel:
-        problem = square(fine)
-        model = (
-            fx.FullModel(problem)
-            if route.startswith("FEM")
-            else fx.MultiscaleModel(problem, fine // 16, 4, enrich=1)
-        )
-        train = problem.parameters.grid(100)
-        reduced = fx.greedy(model, train, rank)
-        return (
-            fx.l2_optimize(reduced, train, model.output(train))
-            if route.endswith("fit")
-            else reduced
-        )
-
+    """Raise the number of solves until the goal is met, and time that run alone."""
     warm_up()
-    for rank in range(3, 7):
-        reduced, seconds = timed(lambda r=rank: job(r))
+    for solves in range(3, 9):
+        reduced, seconds = timed(lambda n=solves: ROUTES[route](fine, n))
         if (error := np.abs(reduced.output(TEST)[:, 0] / exact - 1).max()) <= GOAL:
             break
-    return {"rank": rank, "seconds": WORLD.bcast(seconds), "error": error}
+    return {"solves": solves, "seconds": WORLD.bcast(seconds), "error": error}
 
 
 def main(fine: int) -> None:
     peer = measure(reference, 2, fine=fine)
-    routes = ("FEM, greedy", "GMsFEM, greedy", "GMsFEM, greedy, fit")
     runs = {
-        route: measure(ours, 2, fine=fine, exact=peer["values"], route=route) for route in routes
+        route: measure(ours, 2, fine=fine, exact=peer["values"], route=route) for route in ROUTES
     }
     by_pod = (
         peer["first"]
         + (SNAPSHOTS - 1) * peer["next"]
         + measure(decomposition, fine=fine)["seconds"]
     )
-    needed = runs["FEM, greedy"]["rank"]
+    needed = runs["FEM and greedy"]["solves"]
     by_greedy = peer["first"] + (needed - 1) * peer["next"]
     rows = [
         [
@@ -87,7 +95,7 @@ def main(fine: int) -> None:
     rows += [
         [
             route,
-            r["rank"],
+            r["solves"],
             f"{r['error']:.0e}",
             f"{r['seconds']:.1f}",
             f"{by_pod / r['seconds']:.0f}",
@@ -98,7 +106,7 @@ def main(fine: int) -> None:
     ]
     header = [
         "route",
-        "rank",
+        "solves",
         "worst error",
         "seconds",
         "ratio to POD",

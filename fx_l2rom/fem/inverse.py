@@ -116,10 +116,12 @@ class Inverse:
         return f"{self._prefix!r} ({self.ksp.getType()}, {self.ksp.pc.getType()})"
 
 
-def positive_inverse(matrix: PETSc.Mat, prefix: str) -> Inverse | None:
+def positive_inverse(
+    matrix: PETSc.Mat, prefix: str, ordering: Options | None = None
+) -> Inverse | None:
     """Factor a symmetric matrix if its inertia shows it to be positive definite."""
     try:
-        inverse = Inverse(matrix, CHOLESKY, prefix)
+        inverse = Inverse(matrix, {**CHOLESKY, **(ordering or {})}, prefix)
     except ConvergenceError:
         return None
     if matrix.getSize()[0] and inverse.ksp.pc.getFactorMatrix().getMumpsInfog(12) > 0:

@@ -109,7 +109,8 @@ class Energy:
             # Lanczos cannot tell 0 from slightly negative, which min-θ hangs on; inertia can.
             for slack in (1e-11 * size, 1e-7 * size):
                 matrix.axpy(slack, energy)
-                if (inverse := positive_inverse(matrix, "fx_l2rom_energy_")) is not None:
+                inverse = positive_inverse(matrix, "fx_l2rom_energy_", self.model._system.ordering)
+                if inverse is not None:
                     inverse.ksp.destroy()
                     lowest = max(lowest, -2 * slack)
                     break
@@ -137,7 +138,7 @@ def _invert(model: Model, matrix: PETSc.Mat) -> Inverse | None:
         if model._solver.method == "multigrid":
             inverse: Inverse | None = Inverse(matrix, MULTIGRID_CG, "fx_l2rom_energy_")
         else:
-            inverse = positive_inverse(matrix, "fx_l2rom_energy_")
+            inverse = positive_inverse(matrix, "fx_l2rom_energy_", model._system.ordering)
         # Rounding may leave a singular matrix with positive pivots.
         if (
             inverse
