@@ -1,4 +1,4 @@
-"""The multiscale error against cost, its correction, and the effectivity of the bounds."""
+"""The multiscale error against cost, and the effectivity of the bounds."""
 
 import argparse
 import os
@@ -11,7 +11,6 @@ from harness import measure, table, timed
 from peer import distance
 
 import fx_l2rom as fx
-from fx_l2rom.cli.job import correction_points
 
 UNSEEN = (0.12, 0.37, 1.1, 3.3, 9.5)
 
@@ -34,15 +33,6 @@ def multiscale_errors(case: dict, settings: list[dict], points: tuple = UNSEEN) 
             }
         )
     return {"results": results}
-
-
-def correction(name: str) -> dict:
-    model = fx.MultiscaleModel(square(128, name), 8, 8)
-    train, test = model.parameters.grid(100), model.parameters.sample(50, seed=1)
-    points, exact = correction_points(model.parameters, 12), model.fine.output(test)
-    before = fx.l2_optimize(fx.greedy(model, train, 3), train, model.output(train))
-    after = fx.l2_optimize(before, points, model.fine.output(points))
-    return {"errors": [np.abs(m.output(test) / exact - 1).mean() for m in (before, after)]}
 
 
 def effectivity(name: str, contrast: float) -> dict:
@@ -108,14 +98,6 @@ def main(rock: str | None) -> None:
                 ),
             ]
             for k, space in enumerate(spaces)
-        ),
-    )
-    table(
-        "Mean error of y against fine FEM, from 8 modes",
-        ["problem", "fitted to GMsFEM", "corrected by 12 fine outputs"],
-        (
-            [name, *(f"{e:.1e}" for e in measure(correction, name=name)["errors"])]
-            for name in BUILT_IN
         ),
     )
     runs = (

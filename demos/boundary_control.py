@@ -65,9 +65,9 @@ def problem(
         domain, facet_tags = data.mesh, data.facet_tags
     ds = ufl.Measure("ds", domain, subdomain_data=facet_tags)
 
-    # The control lives in V too. Its values off the heater stay zero.
     V = fem.functionspace(domain, ("Lagrange", 1))
-    u, v, f = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.TrialFunction(V)
+    Q = V.clone()  # the control's values off the heater stay zero
+    u, v, f = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.TrialFunction(Q)
 
     parameters = fx.Parameters(drift=fx.TruncatedNormal(2, 1, 0, 4), loss=fx.LogUniform(0.2, 2))
     drift, loss = parameters.constants(domain)
