@@ -141,7 +141,10 @@ def _greedy(
 ) -> tuple[Array, Array] | None:
     """Return the parts at each x_j, and the q_j. Each batch of points tests before it trains."""
     sites, cardinals = np.empty((0, values.shape[1])), np.empty((0, len(values)))
-    clean = 0
+    # Errors often tie. A slight preference that depends on a site's values decides among them, so
+    # that neither rounding nor the partition does.
+    unit = values / np.maximum(_largest(comm, values.T), np.finfo(float).tiny)
+    clean, preference = 0, 1 + 1e-4 * np.sin(unit @ np.sqrt(2 + np.arange(values.shape[1])))
     for seed in itertools.count(1):
         points = parameters.sobol(_BATCH, seed=seed)
         if seed % 4 == 0:
@@ -153,8 +156,9 @@ def _greedy(
         while (worst := _largest(comm, errors / scale)).max() > tolerance:
             if len(sites) == _MAX_TERMS:
                 return None
-            clean, row = 0, errors[worst.argmax()]
-            relative = np.abs(row / scale[worst.argmax()])
+            k = np.argmax(worst >= (1 - 1e-6) * worst.max())
+            clean, row = 0, errors[k]
+            relative = np.abs(row / scale[k]) * preference
             _, owner = comm.allreduce((relative.max(initial=0), comm.rank), op=MPI.MAXLOC)
             j = relative.argmax() if comm.rank == owner else None
             there = None if j is None else (row[j], values[j], errors[:, j], cardinals[:, j])

@@ -37,9 +37,8 @@ class SaddleSolver:
     def __init__(self, system: Eliminated, method: Method, options: Options, prefix: str) -> None:
         if method not in get_args(Method):
             raise ValueError(f"solver must be one of {get_args(Method)}, not {method!r}")
-        self.method: Method = (
-            "direct" if "pc_type" in options or "pc_type" in PETSc.Options(prefix) else method
-        )
+        has_preconditioner = "pc_type" in options or "pc_type" in PETSc.Options(prefix)
+        self.method: Method = "direct" if has_preconditioner else method
         self.iterations = 0
         self._system, self._options, self._prefix = system, options, prefix
         self._operator = system.stiffness.terms[0].duplicate()
@@ -68,18 +67,10 @@ class SaddleSolver:
         coefficients = scale * weights(system.stiffness.thetas, points)[0]
         system.stiffness.combine(coefficients, self._operator)
         self._product.action = balanced.product(system, self._operator, point)
+        start = recycler.guess(point, coefficients, right) if recycler else np.zeros_like(right)
+        keep_factor = was_quick and norm(system.comm, start) > 0
         try:
-            solution = None
-            if self.method != "direct":
-                start = (
-                    recycler.guess(point, coefficients, right) if recycler else np.zeros_like(right)
-                )
-                solution = self._iterate(
-                    coefficients,
-                    right,
-                    start,
-                    keep_factor=was_quick and norm(system.comm, start) > 0,
-                )
+            solution = self._iterate(coefficients, right, start, keep_factor=keep_factor)
             if solution is None:
                 solution = self._refine(self._factor_whole(point), right, np.zeros_like(right))
         except ConvergenceError as error:
@@ -91,7 +82,9 @@ class SaddleSolver:
     def _iterate(
         self, coefficients: Array, right: Array, start: Array, *, keep_factor: bool
     ) -> Array | None:
-        """Run GMRES; give None if the default solver should turn to the direct one for good."""
+        """Run GMRES, or give None if the solver is the direct one or turns to it for good."""
+        if self.method == "direct":
+            return None
         try:
             krylov = self._precondition(coefficients, keep_factor=keep_factor)
             return self._refine(partial(self._gmres, krylov), right, start)
@@ -108,11 +101,9 @@ class SaddleSolver:
         comm, previous = self._system.comm, np.inf
         blocks = [norm(comm, block) for block in solution]
         for done in range(_ROUNDS):
-            residual = (
-                right - self._product.action(solution.ravel()).reshape(2, -1)
-                if max(blocks)
-                else right
-            )
+            residual = right
+            if max(blocks):
+                residual = right - self._product.action(solution.ravel()).reshape(2, -1)
             # Any solver but the default one has to show by a real correction that it has converged.
             is_check = done > 0 and not self._is_default
             goals = (1e-3, 0.0) if is_check else (1e-12, _ACCURACY / 10 * min(blocks))
@@ -167,16 +158,15 @@ class SaddleSolver:
     def _gmres(
         self, krylov: Inverse, residual: Array, relative: float, absolute: float
     ) -> tuple[Array, float]:
-        system = self._system
         ksp = krylov.ksp
         ksp.setTolerances(rtol=float(self._options.get("ksp_rtol", relative)), atol=absolute)
         with uninterrupted():
             correction = krylov(residual.ravel()).reshape(2, -1)
         self.iterations += ksp.getIterationNumber()
-        # With an exact factor the preconditioned residual is the error, to within a small factor.
-        return correction, ksp.getResidualNorm() if self._is_default else norm(
-            system.comm, correction
-        )
+        if self._is_default:
+            # With an exact factor the preconditioned residual is the error, up to a small factor.
+            return correction, ksp.getResidualNorm()
+        return correction, norm(self._system.comm, correction)
 
     def _factor_whole(self, point: Array) -> Corrector:
         matrix = balanced.assembled(self._system, self._operator, point)

@@ -16,7 +16,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 MAX_BYTES = 2**31
-_MAX_METADATA_BYTES = 2**20
+_MAX_METADATA_BYTES = 2**24
 
 _METADATA = "metadata"
 _HEADER_BYTES = 4096

@@ -242,7 +242,9 @@ def test_a_killed_run_resumes_on_other_ranks_to_the_same_result(coarse, tmp_path
     assert command(capsys, *arguments, tmp_path / "whole")[0] == 0
     folder = tmp_path / "killed"
     with subprocess.Popen([sys.executable, "-m", "fx_l2rom", *arguments, folder]) as process:
-        while not list(folder.glob(".checkpoint/outputs-*")) and process.poll() is None:
+        while (
+            not list(folder.glob(".checkpoint/*-outputs-*.checkpoint")) and process.poll() is None
+        ):
             time.sleep(0.005)
         process.kill()
     assert process.returncode == -signal.SIGKILL
