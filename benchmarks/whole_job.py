@@ -8,7 +8,7 @@ from harness import measure, table, timed
 from peer import BlockSolver
 
 import fx_l2rom as fx
-from fx_l2rom.cli.job import correction_points
+from fx_l2rom.workflow.job import correction_points
 
 TEST = (0.17, 0.62, 2.35, 4.75, 8.85)
 GOAL = 1e-4

@@ -43,17 +43,17 @@ __all__ = [
 
 _FIT_MODULES = {"fit": "l2opt.fit", "l2_optimize": "l2opt.optimize"}
 _FEM_MODULES = {
-    "ControlProblem": "fem.problem",
-    "FullModel": "fem.full",
+    "ControlProblem": "problem.statement",
+    "FullModel": "models.full",
     "MultiscaleModel": "multiscale.model",
-    "dirichlet": "fem.boundary",
+    "dirichlet": "problem.boundary",
     "fit_fields": "projection.field_fit",
     "greedy": "projection.greedy",
-    "karhunen_loeve": "fem.karhunen_loeve",
+    "karhunen_loeve": "problem.karhunen_loeve",
     "pod": "projection.pod",
-    "read_field": "fem.fields",
-    "read_mesh": "fem.meshes",
-    "write_solution": "fem.paraview",
+    "read_field": "fem_io.fields",
+    "read_mesh": "fem_io.meshes",
+    "write_solution": "fem_io.paraview",
 }
 _FEM_PACKAGES = ("mpi4py", "petsc4py", "slepc4py", "dolfinx", "ufl", "basix")
 
@@ -74,16 +74,16 @@ def _require_fem(purpose: str) -> None:
 
 
 if TYPE_CHECKING:
-    from fx_l2rom.fem.boundary import dirichlet
-    from fx_l2rom.fem.fields import read_field
-    from fx_l2rom.fem.full import FullModel
-    from fx_l2rom.fem.karhunen_loeve import karhunen_loeve
-    from fx_l2rom.fem.meshes import read_mesh
-    from fx_l2rom.fem.paraview import write_solution
-    from fx_l2rom.fem.problem import ControlProblem
+    from fx_l2rom.fem_io.fields import read_field
+    from fx_l2rom.fem_io.meshes import read_mesh
+    from fx_l2rom.fem_io.paraview import write_solution
     from fx_l2rom.l2opt.fit import fit
     from fx_l2rom.l2opt.optimize import l2_optimize
+    from fx_l2rom.models.full import FullModel
     from fx_l2rom.multiscale.model import MultiscaleModel
+    from fx_l2rom.problem.boundary import dirichlet
+    from fx_l2rom.problem.karhunen_loeve import karhunen_loeve
+    from fx_l2rom.problem.statement import ControlProblem
     from fx_l2rom.projection.field_fit import fit_fields
     from fx_l2rom.projection.greedy import greedy
     from fx_l2rom.projection.pod import pod

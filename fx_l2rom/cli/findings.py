@@ -12,16 +12,16 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from fx_l2rom.cli.job import Job, relative_error
-from fx_l2rom.fem.algebra import Array, weights
-from fx_l2rom.fem.assembly import Operators
-from fx_l2rom.fem.measures import compiled
-from fx_l2rom.fem.parallel import on_root
-from fx_l2rom.fem.problem import regularisation
-from fx_l2rom.fem.raster import Raster, rasters
+from fx_l2rom.distributed.algebra import Array, weights
+from fx_l2rom.distributed.parallel import on_root
+from fx_l2rom.fem_io.raster import Raster, rasters
 from fx_l2rom.multiscale.model import MultiscaleModel
+from fx_l2rom.optimality.assembly import Operators
+from fx_l2rom.problem.measures import compiled
+from fx_l2rom.problem.statement import regularisation
 from fx_l2rom.report.content import Findings, Picture, Plane, affordable_samples
 from fx_l2rom.uq.fields import field_statistics
+from fx_l2rom.workflow.job import Job, relative_error
 
 _PIXELS = {1: 256, 2: 256, 3: 72}  # a side, by the mesh's dimension
 

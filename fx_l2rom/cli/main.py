@@ -113,7 +113,7 @@ def _fail(message: str, status: int, ranks: Any) -> int:
     elif message:
         print(f"{message} (on rank {ranks.rank})", file=sys.stderr)
     if ranks is not None:
-        from fx_l2rom.fem.parallel import abort
+        from fx_l2rom.distributed.parallel import abort
 
         if together and not console.is_root():
             # Rank 0 ends the job as soon as its message is out.

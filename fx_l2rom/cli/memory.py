@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from fx_l2rom.fem.parallel import collective
+from fx_l2rom.distributed.parallel import collective
 
 # Lower bounds of the measured peaks, so that nothing that would fit is refused.
 _BYTES_PER_CELL = 1500

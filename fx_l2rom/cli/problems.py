@@ -16,12 +16,12 @@ from mpi4py import MPI
 
 from fx_l2rom.cli import console, options
 from fx_l2rom.cli.memory import require_memory
+from fx_l2rom.distributed.parallel import collective
 from fx_l2rom.examples.builtin import advection_diffusion, diffusion
-from fx_l2rom.fem.fields import describe, load_array
-from fx_l2rom.fem.full import FullModel
-from fx_l2rom.fem.parallel import collective
-from fx_l2rom.fem.problem import ControlProblem
+from fx_l2rom.fem_io.fields import describe, load_array
+from fx_l2rom.models.full import FullModel
 from fx_l2rom.multiscale.model import MultiscaleModel
+from fx_l2rom.problem.statement import ControlProblem
 
 _BUILT_IN = dict(zip(options.BUILT_IN, (diffusion, advection_diffusion), strict=True))
 

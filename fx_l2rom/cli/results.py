@@ -10,7 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 from fx_l2rom.cli import options
-from fx_l2rom.cli.job import Job
+from fx_l2rom.workflow.job import Job
 
 _LARGE_ERROR = 1e-2
 _PACKAGES = ("fx_l2rom", "numpy", "scipy", "dolfinx", "petsc4py", "slepc4py", "mpi4py")

@@ -75,15 +75,22 @@ def execute(args: argparse.Namespace) -> None:
     from mpi4py import MPI
 
     from fx_l2rom.cli import results
-    from fx_l2rom.cli.job import run_job
-    from fx_l2rom.fem.parallel import on_root
+    from fx_l2rom.cli.problems import build_model, build_problem
+    from fx_l2rom.distributed.parallel import on_root
+    from fx_l2rom.workflow.job import Settings, run_job
 
     comm, folder, start = MPI.COMM_WORLD, Folder(args.out), time.perf_counter()
     if args.correct and args.coarse == 0:
         raise ValueError("--correct needs a multiscale model, but --coarse 0 asks for plain FEM")
     on_root(comm, lambda: folder.prepare(force=args.force))
-    job = run_job(args, comm, folder.checkpoint)
+    model = build_model(args, build_problem(args, comm), folder.checkpoint)
+    building = time.perf_counter() - start
+    settings = Settings(
+        args.rank, args.tolerance, args.samples, args.method, args.structure, args.correct
+    )
+    job = run_job(model, settings, console.progress)
     report = results.summary(args, job, comm)
+    report["timings"] = {"full model": building, **report["timings"]}
     on_root(comm, folder.staging.mkdir)
     if args.fields:
         job.final.save(folder.staging / "model.npz", fields=True)

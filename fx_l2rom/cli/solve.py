@@ -29,7 +29,7 @@ def execute(args: argparse.Namespace) -> None:
     from mpi4py import MPI
 
     from fx_l2rom.cli.problems import build_model, build_problem
-    from fx_l2rom.fem.summary import summarise
+    from fx_l2rom.models.summary import summarise
 
     problem = build_problem(args, MPI.COMM_WORLD)
     parameters = problem.parameters

@@ -9,13 +9,13 @@ from mpi4py import MPI
 import ufl
 from dolfinx import fem, mesh
 
+from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.examples.channels import channels
-from fx_l2rom.fem.algebra import Array
-from fx_l2rom.fem.boundary import dirichlet
-from fx_l2rom.fem.fields import read_field
-from fx_l2rom.fem.problem import ControlProblem
+from fx_l2rom.fem_io.fields import read_field
 from fx_l2rom.parameters.distributions import Uniform
 from fx_l2rom.parameters.space import Parameters
+from fx_l2rom.problem.boundary import dirichlet
+from fx_l2rom.problem.statement import ControlProblem
 
 
 def diffusion(comm: MPI.Comm, fine: int = 128, kappa: Array | None = None) -> ControlProblem:

@@ -1,1 +1,3 @@
 """The generalized multiscale finite element method."""
+
+import fx_l2rom.distributed  # noqa: F401  (starts MPI before DOLFINx is loaded)

@@ -11,13 +11,13 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.linalg.lapack import dpstrf
 
-from fx_l2rom.fem.algebra import from_rows, local_rows
-from fx_l2rom.fem.assembly import Operators
-from fx_l2rom.fem.dofs import noise
-from fx_l2rom.fem.inverse import positive_inverse
-from fx_l2rom.fem.parallel import exchange, first_of
+from fx_l2rom.distributed.algebra import from_rows, local_rows
+from fx_l2rom.distributed.dofs import noise
+from fx_l2rom.distributed.inverse import positive_inverse
+from fx_l2rom.distributed.parallel import exchange, first_of
 from fx_l2rom.multiscale.local import factor
 from fx_l2rom.multiscale.spectral import Neighbourhood
+from fx_l2rom.optimality.assembly import Operators
 
 _LEAST = 1e-10  # eigenvalue of the Gram matrix of unit functions
 _MOST_DENSE = 15_000

@@ -10,9 +10,9 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 from scipy import sparse
 
-from fx_l2rom.fem.algebra import Array
-from fx_l2rom.fem.dofs import Dofs, Index, largest_at_nodes, with_ghosts
-from fx_l2rom.fem.parallel import exchange, first_of, total
+from fx_l2rom.distributed.algebra import Array
+from fx_l2rom.distributed.dofs import Dofs, Index, largest_at_nodes, with_ghosts
+from fx_l2rom.distributed.parallel import exchange, first_of, total
 from fx_l2rom.multiscale.grid import ON_LINE, Grid
 
 OVERSAMPLING = 0.25  # in boxes
@@ -49,7 +49,7 @@ class Cells:
     starts: Index  # where each box's cells begin
     connectivity: Index  # (cells, nodes of a cell)
     midpoints: Array  # (cells, dimension), in boxes
-    matrices: Array  # (cells, anchors, n, n)
+    matrices: Array  # (cells, references, n, n)
     keys: Index  # (nodes,)
     positions: Array  # (nodes, dimension), in boxes; a node between blocks is moved onto the line
     valences: Index  # (nodes,): the number of the mesh's cells at it

@@ -13,11 +13,11 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from fx_l2rom.fem.algebra import AffineMatrix, Array, aligned, apply, diagonal, from_rows
-from fx_l2rom.fem.assembly import Operators
-from fx_l2rom.fem.elimination import Eliminated, has_constant_controls
-from fx_l2rom.fem.inverse import CHOLESKY, Inverse
+from fx_l2rom.distributed.algebra import AffineMatrix, Array, aligned, apply, diagonal, from_rows
+from fx_l2rom.distributed.inverse import CHOLESKY, Inverse
 from fx_l2rom.multiscale.basis import independent, replicated
+from fx_l2rom.optimality.assembly import Operators
+from fx_l2rom.optimality.elimination import Eliminated, has_constant_controls
 from fx_l2rom.parameters.theta import Theta
 from fx_l2rom.reduced.affine import Affine
 
@@ -63,14 +63,14 @@ def project(
     stiffness = [replicated(term.ptap(basis)) for term in fine.stiffness.terms]
     observed = mass if operators.observes_all else replicated(fine.observed_mass.ptap(basis))
     *terms, observed_mass = aligned(*map(serial, (*stiffness, observed)))
-    gain = _gain(operators, basis)
+    schur = _schur(operators, basis)
     return basis, replace(
         fine,
         comm=MPI.COMM_SELF,
         stiffness=AffineMatrix(fine.stiffness.thetas, tuple(terms)),
         observed_mass=observed_mass,
         mass=serial(mass),
-        gain=AffineMatrix(tuple(gain), aligned(*map(serial, gain.values()))),
+        schur=AffineMatrix(tuple(schur), aligned(*map(serial, schur.values()))),
         target=vectors(fine.target),
         load=vectors(fine.load),
         on_state=vectors(fine.on_state),
@@ -78,7 +78,7 @@ def project(
     )
 
 
-def _gain(operators: Operators, basis: PETSc.Mat) -> dict[Theta, sparse.csr_array]:
+def _schur(operators: Operators, basis: PETSc.Mat) -> dict[Theta, sparse.csr_array]:
     """Return the terms of Rᵀ B M₁⁻¹ Bᵀ R."""
     terms: dict[Theta, sparse.csr_array] = {}
     product = _with_diagonal_mass if has_constant_controls(operators) else _with_full_mass
@@ -95,9 +95,9 @@ def _with_diagonal_mass(
     pull, scale = right.transpose(PETSc.Mat()), mass.createVecLeft()
     scale.array[:] = 1 / diagonal(mass)
     pull.diagonalScale(L=scale)
-    gain = left.matMult(pull)
-    result = replicated(gain.ptap(basis))
-    for temporary in (pull, scale, gain):
+    schur = left.matMult(pull)
+    result = replicated(schur.ptap(basis))
+    for temporary in (pull, scale, schur):
         temporary.destroy()
     return result
 
@@ -106,7 +106,7 @@ def _with_full_mass(
     basis: PETSc.Mat, left: PETSc.Mat, mass: PETSc.Mat, right: PETSc.Mat
 ) -> sparse.csr_array:
     """Solve for every column. M₁⁻¹ decays so fast that most entries fall below rounding."""
-    inverse, size = Inverse(mass.copy(), CHOLESKY, "fx_l2rom_gain_"), basis.getSize()[1]
+    inverse, size = Inverse(mass.copy(), CHOLESKY, "fx_l2rom_schur_"), basis.getSize()[1]
     parts = [sparse.csc_array((size, 0))]
     for first in range(0, size, _COLUMNS_AT_ONCE):
         functions = prolong(basis, np.eye(size, min(_COLUMNS_AT_ONCE, size - first), -first))

@@ -10,12 +10,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from fx_l2rom.fem.algebra import Array
-from fx_l2rom.fem.assembly import Operators
-from fx_l2rom.fem.elimination import Eliminated
-from fx_l2rom.fem.parallel import collective, total
-from fx_l2rom.fem.saddle import SaddleSolver
-from fx_l2rom.multiscale.anchors import Ratios, choose_anchors, nearest, spread
+from fx_l2rom.distributed.algebra import Array
+from fx_l2rom.distributed.parallel import collective, total
 from fx_l2rom.multiscale.basis import basis_matrix
 from fx_l2rom.multiscale.cells import distribute
 from fx_l2rom.multiscale.coarse import project, prolong
@@ -23,7 +19,11 @@ from fx_l2rom.multiscale.elements import element_matrices
 from fx_l2rom.multiscale.enrichment import energies, enriched, local_corrections, residuals, sizes
 from fx_l2rom.multiscale.grid import Grid
 from fx_l2rom.multiscale.partition import partition_of_unity
-from fx_l2rom.multiscale.spectral import Snapshots, offline_functions
+from fx_l2rom.multiscale.references import Ratios, choose_references, covering_points, nearest
+from fx_l2rom.multiscale.spectral import SnapshotSpace, offline_functions
+from fx_l2rom.optimality.assembly import Operators
+from fx_l2rom.optimality.elimination import Eliminated
+from fx_l2rom.optimality.saddle import SaddleSolver
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ def build_space(
     grid: Grid,
     *,
     modes: int,
-    snapshots: Snapshots,
+    snapshots: SnapshotSpace,
     rounds: int,
     tolerance: float | None,
     tick: Callable[[], None],
@@ -50,12 +50,12 @@ def build_space(
     """Enrich `rounds` times, or until the estimate meets `tolerance`; `tick` follows each stage."""
     comm, parameters = operators.comm, operators.problem.parameters
     ratios = Ratios(operators, grid)
-    anchors, is_used = choose_anchors(parameters, ratios)
+    references, is_used = choose_references(parameters, ratios)
     is_wide = snapshots == "oversampled" or rounds > 0 or tolerance is not None
     cells = distribute(
         operators.states,
         grid,
-        element_matrices(operators, anchors),
+        element_matrices(operators, references),
         operators.lift.terms,
         oversampled=is_wide,
     )
@@ -77,13 +77,13 @@ def build_space(
             break
         # Fresh points each round cover the domain, and keep the estimate honest.
         size = min(len(parameters), 6)
-        points = spread(parameters, inner=2 + 2 * size, corners=2 * size, seed=done + 1)
+        points = covering_points(parameters, inner=2 + 2 * size, corners=2 * size, seed=done + 1)
         pairs = _solutions(comm, basis, system, points)
         scales = np.concatenate(
             [sizes(operators, *solved) for solved in zip(points, pairs, strict=True)]
         )
         loads = np.hstack([residuals(fine, *solved) for solved in zip(points, pairs, strict=True)])
-        operator = nearest(ratios, anchors, np.repeat(points, 2, axis=0))
+        operator = nearest(ratios, references, np.repeat(points, 2, axis=0))
         candidates, errors = local_corrections(
             operators, cells, chi, neighbourhoods, loads / scales, operator
         )
@@ -100,7 +100,7 @@ def build_space(
         else:
             basis.destroy()
         # Two functions a node. The first round gives up to half of its share to those that further
-        # anchors or Dirichlet data added, so the size stays near nodes × (modes + 2 rounds).
+        # references or Dirichlet data added, so the size stays near nodes × (modes + 2 rounds).
         surplus = np.clip(system.size - modes * len(spectra), 0, len(spectra)) if done == 0 else 0
         neighbourhoods = enriched(comm, neighbourhoods, candidates, 2 * len(spectra) - int(surplus))
     return Space(basis, system, padded, estimate)

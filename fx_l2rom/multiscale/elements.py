@@ -13,10 +13,10 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from fx_l2rom.fem.algebra import Array, weights
-from fx_l2rom.fem.assembly import Operators
-from fx_l2rom.fem.expressions import principal
-from fx_l2rom.fem.measures import compiled
+from fx_l2rom.distributed.algebra import Array, weights
+from fx_l2rom.optimality.assembly import Operators
+from fx_l2rom.problem.expressions import principal
+from fx_l2rom.problem.measures import compiled
 
 
 def element_matrices(operators: Operators, points: Array) -> Array:

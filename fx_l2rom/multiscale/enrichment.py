@@ -16,14 +16,14 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from fx_l2rom.fem.algebra import Array, apply, through, weights
-from fx_l2rom.fem.assembly import Operators
-from fx_l2rom.fem.dofs import Index
-from fx_l2rom.fem.elimination import Eliminated
-from fx_l2rom.fem.parallel import collective, total
+from fx_l2rom.distributed.algebra import Array, apply, columnwise, weights
+from fx_l2rom.distributed.dofs import Index
+from fx_l2rom.distributed.parallel import collective, total
 from fx_l2rom.multiscale.cells import OVERSAMPLING, Cells
 from fx_l2rom.multiscale.local import factor
 from fx_l2rom.multiscale.spectral import Neighbourhood, Patch
+from fx_l2rom.optimality.assembly import Operators
+from fx_l2rom.optimality.elimination import Eliminated
 
 _MOST = 6  # new functions in one neighbourhood and round
 _NEGLIGIBLE = 1e-6  # of the largest energy
@@ -41,7 +41,7 @@ class Candidates:
 def residuals(fine: Eliminated, point: Array, pair: Array) -> Array:
     """Return the state and adjoint residuals of the fine columns `pair` = (U, Λ)."""
     points, (state, adjoint) = point[None], pair.T
-    control = fine.gain.at(point)(adjoint) / weights([fine.penalty], points).item()
+    control = fine.schur.at(point)(adjoint) / weights([fine.penalty], points).item()
     of_state = fine.load(points)[0] + control - fine.stiffness.at(point)(state)
     of_adjoint = fine.target(points)[0] - apply(fine.observed_mass, state)
     return np.column_stack(
@@ -76,22 +76,24 @@ def local_corrections(
 ) -> tuple[list[Candidates], Array]:
     """Return each neighbourhood's candidates, and the estimated error of each column.
 
-    `operator` names the anchor, and its multiple, that stand for K in each column and place.
+    `operator` names the reference, and its multiple, that stand for K in each column and place.
     """
     rows = np.sort(cells.rows[cells.rows >= 0])
     fetched = _fetch(operators, loads, rows)
     candidates, squares = [], np.zeros(loads.shape[1])
     with collective(operators.comm):
         for neighbourhood in neighbourhoods:
-            anchors, multiples = (part[:, neighbourhood.node] for part in operator)
+            references, multiples = (part[:, neighbourhood.node] for part in operator)
             patch = Patch.of(cells, chi, neighbourhood.node, OVERSAMPLING)
             inside = patch.is_inner & (patch.rows >= 0)
             local = fetched[np.searchsorted(rows, patch.rows[inside])] / multiples
-            solutions, central = np.zeros((len(inside), len(anchors))), patch.stiffness(cells, 0)
-            for anchor in np.unique(anchors):
-                stiffness = patch.stiffness(cells, anchor) if anchor else central
+            solutions, central = np.zeros((len(inside), len(references))), patch.stiffness(cells, 0)
+            for reference in np.unique(references):
+                stiffness = patch.stiffness(cells, reference) if reference else central
                 solve = factor(stiffness[inside][:, inside])
-                solutions[np.ix_(inside, anchors == anchor)] = solve(local[:, anchors == anchor])
+                solutions[np.ix_(inside, references == reference)] = solve(
+                    local[:, references == reference]
+                )
             functions, energy = patch.pasted(solutions), central[patch.support][:, patch.support]
             squares += (functions * (energy @ functions)).sum(axis=0)
             candidates.append(_leading(functions, neighbourhood.functions, energy))
@@ -129,7 +131,7 @@ def _fetch(operators: Operators, columns: Array, rows: Index) -> Array:
     wanted = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
     target = PETSc.Vec().createSeq(len(rows), comm=PETSc.COMM_SELF)
     scatter = PETSc.Scatter().create(source, wanted, target, None)
-    fetched = through(scatter.scatter, source, target, columns)
+    fetched = columnwise(scatter.scatter, source, target, columns)
     scatter.destroy()
     wanted.destroy()
     return fetched

@@ -14,8 +14,8 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from scipy import sparse
 
-from fx_l2rom.fem.algebra import Array
-from fx_l2rom.fem.dofs import Index, bounding_box
+from fx_l2rom.distributed.algebra import Array
+from fx_l2rom.distributed.dofs import Index, bounding_box
 
 ON_LINE = 1e-9  # in boxes: far above the rounding of coordinates, far below any cell
 

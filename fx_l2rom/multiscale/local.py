@@ -11,9 +11,9 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 from slepc4py import SLEPc
 
-from fx_l2rom.fem.algebra import Array, from_rows
-from fx_l2rom.fem.dofs import Index, noise
-from fx_l2rom.fem.inverse import ConvergenceError
+from fx_l2rom.distributed.algebra import Array, from_rows
+from fx_l2rom.distributed.dofs import Index, noise
+from fx_l2rom.distributed.inverse import ConvergenceError
 
 _SHIFT = -0.1  # below the spectrum, since a Neumann problem is singular
 _CLUSTER = 1e-6

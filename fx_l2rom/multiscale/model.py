@@ -12,21 +12,21 @@ from typing import get_args
 import numpy as np
 from petsc4py import PETSc
 
-from fx_l2rom.fem.algebra import Array
-from fx_l2rom.fem.assembly import assemble
-from fx_l2rom.fem.checkpoint import Checkpoint
-from fx_l2rom.fem.dofs import Index
-from fx_l2rom.fem.elimination import FactoredGain, eliminate
-from fx_l2rom.fem.full import FullModel
-from fx_l2rom.fem.inverse import Options
-from fx_l2rom.fem.model import Model
-from fx_l2rom.fem.problem import ControlProblem
-from fx_l2rom.fem.saddle import SaddleSolver
+from fx_l2rom.distributed.algebra import Array
+from fx_l2rom.distributed.dofs import Index
+from fx_l2rom.distributed.inverse import Options
+from fx_l2rom.models.checkpoint import Checkpoint
+from fx_l2rom.models.full import FullModel
+from fx_l2rom.models.model import Model
 from fx_l2rom.multiscale.coarse import prolong, restrict
 from fx_l2rom.multiscale.construction import build_space
 from fx_l2rom.multiscale.grid import Grid
-from fx_l2rom.multiscale.spectral import Snapshots
+from fx_l2rom.multiscale.spectral import SnapshotSpace
 from fx_l2rom.multiscale.storage import load_space, save_space
+from fx_l2rom.optimality.assembly import assemble
+from fx_l2rom.optimality.elimination import SchurComplement, eliminate
+from fx_l2rom.optimality.saddle import SaddleSolver
+from fx_l2rom.problem.statement import ControlProblem
 
 _MAX_ROUNDS = 12
 
@@ -71,7 +71,7 @@ class MultiscaleModel(Model):
         *,
         enrich: int | None = None,
         tolerance: float | None = None,
-        snapshots: Snapshots = "fine",
+        snapshots: SnapshotSpace = "fine",
         petsc_options: Options | None = None,
         petsc_options_prefix: str = "fx_l2rom_",
         checkpoint: str | Path | None = None,
@@ -83,12 +83,14 @@ class MultiscaleModel(Model):
                 raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
         if tolerance is not None and not tolerance > 0:
             raise ValueError(f"tolerance must be positive, not {tolerance}")
-        if snapshots not in get_args(Snapshots):
-            raise ValueError(f"snapshots must be one of {get_args(Snapshots)}, not {snapshots!r}")
+        if snapshots not in get_args(SnapshotSpace):
+            raise ValueError(
+                f"snapshots must be one of {get_args(SnapshotSpace)}, not {snapshots!r}"
+            )
         grid = Grid.over(problem.mesh, coarse)
         operators = self._operators = assemble(problem)
-        self._gain = FactoredGain.of(operators, petsc_options_prefix)
-        fine = eliminate(operators, self._gain)
+        self._schur = SchurComplement.of(operators, petsc_options_prefix)
+        fine = eliminate(operators, self._schur)
         if fine.size == 0:
             raise ValueError("the state has no unknowns to build a multiscale space from")
 

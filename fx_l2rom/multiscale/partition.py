@@ -10,7 +10,7 @@ import itertools
 
 import numpy as np
 
-from fx_l2rom.fem.algebra import Array
+from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.multiscale.cells import Cells, Region
 from fx_l2rom.multiscale.grid import hats
 from fx_l2rom.multiscale.local import extend
@@ -27,23 +27,23 @@ def partition_of_unity(cells: Cells) -> Array:
     cuts = ends[np.unique(ends // _CELLS_AT_ONCE, return_index=True)[1]]
     for first, last in itertools.pairwise(np.union1d(cuts, ends[-1])):
         region = cells.region(np.arange(first, last))
-        matrix = region.assemble(_scalar(cells, region, anchor=0))
+        matrix = region.assemble(_scalar(cells, region, reference=0))
         is_given = on_line[region.nodes] | (cells.rows[region.nodes] < 0).all(axis=1)
         chi[region.nodes] = extend(matrix, chi[region.nodes], is_given)
     return chi
 
 
-def spectral_weight(cells: Cells, region: Region, chi: Array, anchor: int) -> Array:
+def spectral_weight(cells: Cells, region: Region, chi: Array, reference: int) -> Array:
     """Return the lumped mass matrix of κ Σ|∇χ_j|², at the region's entries."""
     values = chi[cells.connectivity[region.cells]]
     # Differences first: a stiff cell would otherwise drown its own energy in rounding.
     values = values - values[:, :1]
-    energies = np.einsum("cij,cij->c", values, _scalar(cells, region, anchor) @ values)
+    energies = np.einsum("cij,cij->c", values, _scalar(cells, region, reference) @ values)
     count = region.connectivity.shape[1]
     lumped = np.bincount(region.connectivity.ravel(), np.repeat(energies / count, count))
     return np.repeat(np.maximum(lumped, 1e-14 * lumped.max()) / cells.components, cells.components)
 
 
-def _scalar(cells: Cells, region: Region, anchor: int) -> Array:
-    matrices, size = cells.matrices[region.cells, anchor], cells.components
+def _scalar(cells: Cells, region: Region, reference: int) -> Array:
+    matrices, size = cells.matrices[region.cells, reference], cells.components
     return np.sum([matrices[:, c::size, c::size] for c in range(size)], axis=0)

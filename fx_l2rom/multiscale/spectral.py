@@ -14,16 +14,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from fx_l2rom.fem.algebra import Array
-from fx_l2rom.fem.dofs import Index
+from fx_l2rom.distributed.algebra import Array
+from fx_l2rom.distributed.dofs import Index
 from fx_l2rom.multiscale.cells import OVERSAMPLING, Cells, Region
 from fx_l2rom.multiscale.grid import colour
 from fx_l2rom.multiscale.local import extend, factor, lowest_modes, orthonormal
 from fx_l2rom.multiscale.partition import spectral_weight
 
-Snapshots = Literal["fine", "harmonic", "oversampled", "force"]
+SnapshotSpace = Literal["fine", "harmonic", "oversampled", "force"]
 
-_NOVELTY = 0.2  # the share of its energy norm that a further anchor's mode must add
+_NOVELTY = 0.2  # the share of its energy norm that a further reference's mode must add
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +68,8 @@ class Patch:
     def support(self) -> NDArray[np.bool_]:
         return (self.chi != 0) & (self.rows >= 0)
 
-    def stiffness(self, cells: Cells, anchor: int) -> sparse.csr_array:
-        return self.region.assemble(cells.matrices[self.region.cells, anchor])
+    def stiffness(self, cells: Cells, reference: int) -> sparse.csr_array:
+        return self.region.assemble(cells.matrices[self.region.cells, reference])
 
     def pasted(self, columns: Array) -> Array:
         """Multiply by χ, and keep the support."""
@@ -77,9 +77,9 @@ class Patch:
 
 
 def offline_functions(
-    cells: Cells, chi: Array, node: int, modes: int, snapshots: Snapshots, anchors: Index
+    cells: Cells, chi: Array, node: int, modes: int, snapshots: SnapshotSpace, references: Index
 ) -> Neighbourhood:
-    """Build a node's functions from its modes at each of `anchors`, the first of which is 0."""
+    """Build a node's functions from its modes at each of `references`, the first of which is 0."""
     patch = Patch.of(cells, chi, node, OVERSAMPLING if snapshots == "oversampled" else 0.0)
     support = patch.support
     is_fixed = (patch.rows < 0) & (patch.chi != 0)
@@ -88,12 +88,12 @@ def offline_functions(
     result = Neighbourhood(node, patch.rows[support], np.empty((support.sum(), 0)), np.empty(0))
     if not support.any():
         return result
-    for anchor in anchors:
-        stiffness = patch.stiffness(cells, anchor)
-        weight = spectral_weight(cells, patch.region, chi, anchor)
+    for reference in references:
+        stiffness = patch.stiffness(cells, reference)
+        weight = spectral_weight(cells, patch.region, chi, reference)
         values, vectors = _modes(cells, patch, stiffness, weight, is_fixed, modes, snapshots)
         functions = patch.pasted(vectors)
-        if anchor == 0:
+        if reference == 0:
             # The Dirichlet data come with their own harmonic extension, which no mode could mimic.
             lifts = cells.lifts[patch.region.nodes].reshape(len(weight), -1) * is_fixed[:, None]
             if lifts.any():
@@ -112,7 +112,7 @@ def _modes(
     weight: Array,
     is_fixed: NDArray[np.bool_],
     count: int,
-    snapshots: Snapshots,
+    snapshots: SnapshotSpace,
 ) -> tuple[Array, Array]:
     kept = ~is_fixed
     matrix, weight = stiffness[kept][:, kept], weight[kept]

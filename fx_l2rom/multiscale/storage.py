@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from fx_l2rom.fem.algebra import from_rows, local_rows
-from fx_l2rom.fem.assembly import Operators
-from fx_l2rom.fem.checkpoint import Checkpoint
-from fx_l2rom.fem.elimination import Eliminated
+from fx_l2rom.distributed.algebra import from_rows, local_rows
+from fx_l2rom.models.checkpoint import Checkpoint
 from fx_l2rom.multiscale.coarse import project
 from fx_l2rom.multiscale.construction import Space
+from fx_l2rom.optimality.assembly import Operators
+from fx_l2rom.optimality.elimination import Eliminated
 
 _ENTRY = np.dtype([("column", np.int32), ("value", np.float64)])
 

@@ -76,7 +76,7 @@ class Parameters:
 
     def constants(self, mesh: Any) -> tuple[Any, ...]:
         """Return one UFL constant on `mesh` for each parameter, to write forms with."""
-        from fx_l2rom.fem.constants import parameter_constants
+        from fx_l2rom.problem.constants import parameter_constants
 
         return tuple(parameter_constants(self, mesh))
 

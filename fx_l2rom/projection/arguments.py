@@ -6,8 +6,8 @@ from numbers import Integral
 
 from numpy.typing import ArrayLike
 
-from fx_l2rom.fem.algebra import Array
-from fx_l2rom.fem.model import Model
+from fx_l2rom.distributed.algebra import Array
+from fx_l2rom.models.model import Model
 
 NEW = 1e-10
 """The share of a snapshot's norm below which a new direction is only the solver's error."""

@@ -15,7 +15,7 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from fx_l2rom.fem.algebra import (
+from fx_l2rom.distributed.algebra import (
     AffineMatrix,
     Array,
     Shell,
@@ -25,9 +25,9 @@ from fx_l2rom.fem.algebra import (
     uninterrupted,
     weights,
 )
-from fx_l2rom.fem.dofs import noise
-from fx_l2rom.fem.inverse import MULTIGRID_CG, ConvergenceError, Inverse, positive_inverse
-from fx_l2rom.fem.model import Model
+from fx_l2rom.distributed.dofs import noise
+from fx_l2rom.distributed.inverse import MULTIGRID_CG, ConvergenceError, Inverse, positive_inverse
+from fx_l2rom.models.model import Model
 from fx_l2rom.reduced.affine import Affine
 from fx_l2rom.reduced.certificate import coercivity_bound
 

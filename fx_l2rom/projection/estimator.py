@@ -14,8 +14,8 @@ from functools import partial
 
 import numpy as np
 
-from fx_l2rom.fem.algebra import Array, apply, diagonal, weights
-from fx_l2rom.fem.basis import Basis
+from fx_l2rom.distributed.algebra import Array, apply, diagonal, weights
+from fx_l2rom.distributed.basis import Basis
 from fx_l2rom.parameters.theta import ONE, Theta
 from fx_l2rom.projection.energy import Energy
 from fx_l2rom.reduced.affine import Affine
@@ -47,7 +47,7 @@ class Estimator:
         )
 
     def certificate(self, controls: Array, states: Array) -> Certificate:
-        """Take in the columns that the bases have gained, and return the online half."""
+        """Take in the columns that the bases have product, and return the online half."""
         (old_controls, old_states), self._sizes = self._sizes, (controls.shape[1], states.shape[1])
         operators = self._operators
         z, w = controls[:, old_controls:], states[:, old_states:]
@@ -71,7 +71,7 @@ class Estimator:
             (operators.penalty, _CONTROL, old_controls, self._pulled.extend(z, _FLOOR))
         )
         for theta, coupling in operators.coupling.items():
-            pulled = self._model._gain.mass_inverse(apply(coupling, w, transpose=True))
+            pulled = self._model._schur.mass_inverse(apply(coupling, w, transpose=True))
             self._gradient.append(
                 (theta, _ADJOINT, old_states, -self._pulled.extend(pulled, _FLOOR))
             )
@@ -121,9 +121,9 @@ def _constants(energy: Energy, points: Array) -> Certificate:
     """Return a certificate that lacks only its residuals."""
     model, operators = energy.model, energy.model._operators
 
-    def gain(coupling: object, adjoint: Array) -> Array:
+    def schur(coupling: object, adjoint: Array) -> Array:
         pulled = apply(coupling, model._prolong(adjoint), transpose=True)
-        return model._restrict(apply(coupling, model._gain.mass_inverse(pulled)))
+        return model._restrict(apply(coupling, model._schur.mass_inverse(pulled)))
 
     if energy.is_coercive:
         spectra = energy.spectra()
@@ -136,7 +136,7 @@ def _constants(energy: Energy, points: Array) -> Certificate:
         if operators.observes_all
         else energy.embedding(partial(apply, model._system.observed_mass))
     )
-    couplings = [energy.embedding(partial(gain, term)) for term in operators.coupling.terms]
+    couplings = [energy.embedding(partial(schur, term)) for term in operators.coupling.terms]
     nothing = Affine((), np.empty((0, 0, 1)))
     return Certificate(
         reference=model._description,

@@ -12,10 +12,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fx_l2rom.fem.algebra import Array
-from fx_l2rom.fem.basis import Snapshots
-from fx_l2rom.fem.model import Model
+from fx_l2rom.distributed.algebra import Array
+from fx_l2rom.distributed.basis import Snapshots
 from fx_l2rom.l2opt.optimize import l2_optimize
+from fx_l2rom.models.model import Model
 from fx_l2rom.projection.arguments import training_points
 from fx_l2rom.projection.galerkin import field, with_outputs
 from fx_l2rom.reduced.field import Field

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
-from fx_l2rom.fem.algebra import Array, apply
-from fx_l2rom.fem.assembly import Operators
-from fx_l2rom.fem.parallel import total
+from fx_l2rom.distributed.algebra import Array, apply
+from fx_l2rom.distributed.parallel import total
+from fx_l2rom.optimality.assembly import Operators
 from fx_l2rom.parameters.theta import ONE
 from fx_l2rom.reduced.affine import Affine
 from fx_l2rom.reduced.field import Field

@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fx_l2rom.fem.algebra import Array
-from fx_l2rom.fem.basis import Basis
-from fx_l2rom.fem.model import Model
+from fx_l2rom.distributed.algebra import Array
+from fx_l2rom.distributed.basis import Basis
+from fx_l2rom.models.model import Model
 from fx_l2rom.projection.arguments import NEW, training_points
 from fx_l2rom.projection.energy import Energy
 from fx_l2rom.projection.estimator import Estimator

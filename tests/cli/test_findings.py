@@ -12,7 +12,7 @@ from setups import Setup, side
 import fx_l2rom as fx
 from fx_l2rom.cli.findings import coefficient_at_centre
 from fx_l2rom.cli.main import main
-from fx_l2rom.fem.assembly import assemble
+from fx_l2rom.optimality.assembly import assemble
 from fx_l2rom.report import document
 from support import mpirun
 

@@ -203,7 +203,7 @@ def test_a_result_is_replaced_only_on_request_and_never_by_a_part(tmp_path, caps
 
 
 def test_a_folder_that_cannot_be_written_is_found_first(tmp_path, capsys, monkeypatch):
-    monkeypatch.delattr("fx_l2rom.cli.job.build_problem")
+    monkeypatch.delattr("fx_l2rom.cli.problems.build_problem")
     (tmp_path / "file").touch()
     assert (
         "cannot write to"

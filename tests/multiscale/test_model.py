@@ -86,7 +86,7 @@ def test_the_basis_holds_where_the_parameters_switch_channels_on(monkeypatch):
     problem, corners = s.problem(state=state, target=s.bump), s.parameters.grid(2)
     error = worst(fx.MultiscaleModel(problem, 4, 6), corners)
     assert worst(fx.MultiscaleModel(problem, 4, 6, enrich=3), corners) < 5e-3
-    monkeypatch.setattr("fx_l2rom.multiscale.anchors._MAX_ANCHORS", 1)
+    monkeypatch.setattr("fx_l2rom.multiscale.references._MAX_REFERENCES", 1)
     assert worst(fx.MultiscaleModel(problem, 4, 6), corners) > 5 * error
 
 
