@@ -15,6 +15,7 @@ from ufl.algorithms import expand_derivatives
 from fx_l2rom.distributed.algebra import Array, weights
 from fx_l2rom.distributed.parallel import on_root
 from fx_l2rom.fem_io.raster import Raster, rasters
+from fx_l2rom.models.model import discretisation
 from fx_l2rom.multiscale.model import MultiscaleModel
 from fx_l2rom.optimality.assembly import Operators
 from fx_l2rom.problem.measures import compiled
@@ -41,7 +42,7 @@ def write_report(job: Job, report: dict[str, Any], folder: Path) -> list[str]:
 
 def _collect(job: Job, report: dict[str, Any]) -> Findings:
     """Return what the report shows, as plain data. Collective."""
-    model, operators = job.model, job.model._operators
+    model, operators = job.model, discretisation(job.model).operators
     mesh, few = model.problem.mesh, len(job.fine_values)
     grids = rasters(mesh, _PIXELS[mesh.topology.dim])
     coefficient = _picture(grids, coefficient_at_centre(operators), Raster.sample)

@@ -10,6 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 from fx_l2rom.cli import options
+from fx_l2rom.models.model import discretisation
 from fx_l2rom.workflow.job import Job
 
 _LARGE_ERROR = 1e-2
@@ -53,7 +54,7 @@ def summary(args: argparse.Namespace, job: Job, comm: MPI.Comm) -> dict[str, Any
         "outputs": list(model.names),
         "sizes": {
             "cells": topology.index_map(topology.dim).size_global,
-            "fine_dofs": model._operators.mass.getSize()[0],
+            "fine_dofs": discretisation(model).operators.mass.getSize()[0],
             "dofs": model.dofs,
             "order": job.final.order,
         },

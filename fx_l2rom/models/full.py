@@ -12,7 +12,8 @@ from fx_l2rom.distributed.algebra import Array, weights
 from fx_l2rom.distributed.dofs import Index
 from fx_l2rom.distributed.inverse import Options
 from fx_l2rom.models.checkpoint import Checkpoint
-from fx_l2rom.models.model import Model
+from fx_l2rom.models.discretisation import Discretisation
+from fx_l2rom.models.model import Model, discretisation
 from fx_l2rom.optimality.assembly import Operators, assemble
 from fx_l2rom.optimality.elimination import SchurComplement, eliminate
 from fx_l2rom.optimality.saddle import Method, SaddleSolver
@@ -35,6 +36,24 @@ class SaddleSystem:
     state_dofs: Index
 
 
+@dataclass(frozen=True, eq=False)
+class _FineSpace:
+    """The finite element space itself."""
+
+    operators: Operators
+    description = "finite elements on the fine mesh"
+
+    @property
+    def keys(self) -> Index:
+        return self.operators.states.keys
+
+    def prolong(self, coefficients: Array) -> Array:
+        return coefficients
+
+    def restrict(self, functionals: Array) -> Array:
+        return functionals
+
+
 class FullModel(Model):
     """Solves the optimality system by finite elements. The affine terms are assembled once.
 
@@ -53,8 +72,6 @@ class FullModel(Model):
         A folder that keeps snapshots and outputs for a later run, on any number of ranks.
     """
 
-    _description = "finite elements on the fine mesh"
-
     def __init__(
         self,
         problem: ControlProblem,
@@ -64,38 +81,13 @@ class FullModel(Model):
         petsc_options_prefix: str = "fx_l2rom_",
         checkpoint: str | Path | None = None,
     ) -> None:
-        self._set_up(
+        self._discretisation = _discretise(
             assemble(problem), solver, petsc_options or {}, petsc_options_prefix, checkpoint
         )
 
-    @classmethod
-    def _sharing(cls, other: Model) -> FullModel:
-        """Build on the terms that `other` has assembled, with a checkpoint inside its own."""
-        model = cls.__new__(cls)
-        folder = other._checkpoint.folder / "fine" if other._checkpoint else None
-        model._set_up(other._operators, None, {}, "fx_l2rom_fine_", folder)
-        return model
-
-    def _set_up(
-        self,
-        operators: Operators,
-        solver: Method | None,
-        options: Options,
-        prefix: str,
-        folder: str | Path | None,
-    ) -> None:
-        self._operators = operators
-        self._schur = SchurComplement.of(operators, prefix)
-        self._system = eliminate(operators, self._schur)
-        if solver is None:
-            is_large = self.problem.mesh.topology.dim == 3 and self.dofs > _LARGEST_FACTOR_IN_3D
-            solver = "multigrid" if is_large else "factor"
-        self._solver = SaddleSolver(self._system, solver, options, prefix)
-        self._checkpoint = None if folder is None else Checkpoint.open(folder, operators, {})
-
     def saddle_system(self, point: ArrayLike) -> SaddleSystem:
         """Return [[2βM₁, 0, −Bᵀ], [0, M, Kᵀ], [−B, K, 0]] and (0, b, d) at one point."""
-        operators = self._operators
+        operators = self._discretisation.operators
         points, _ = self.parameters.batch(point)
         if len(points) != 1:
             raise ValueError(f"saddle_system takes one point, not {len(points)}")
@@ -120,12 +112,27 @@ class FullModel(Model):
             operators.states.free.nonzero()[0],
         )
 
-    def _prolong(self, coefficients: Array) -> Array:
-        return coefficients
 
-    def _restrict(self, functionals: Array) -> Array:
-        return functionals
+def fine_model(other: Model) -> FullModel:
+    """Build on the terms that `other` has assembled, with a checkpoint inside its own."""
+    coarse, model = discretisation(other), FullModel.__new__(FullModel)
+    folder = coarse.checkpoint.folder / "fine" if coarse.checkpoint else None
+    model._discretisation = _discretise(coarse.operators, None, {}, "fx_l2rom_fine_", folder)
+    return model
 
-    @property
-    def _keys(self) -> Index:
-        return self._operators.states.keys
+
+def _discretise(
+    operators: Operators,
+    method: Method | None,
+    options: Options,
+    prefix: str,
+    folder: str | Path | None,
+) -> Discretisation:
+    schur = SchurComplement.of(operators, prefix)
+    system = eliminate(operators, schur)
+    if method is None:
+        is_solid = operators.problem.mesh.topology.dim == 3
+        method = "multigrid" if is_solid and system.size > _LARGEST_FACTOR_IN_3D else "factor"
+    solver = SaddleSolver(system, method, options, prefix)
+    checkpoint = None if folder is None else Checkpoint.open(folder, operators, {})
+    return Discretisation(operators, schur, _FineSpace(operators), system, solver, checkpoint)

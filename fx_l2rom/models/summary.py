@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from fx_l2rom.distributed.algebra import Array, apply
-from fx_l2rom.models.model import Model
+from fx_l2rom.models.model import Model, discretisation
 
 
 def summarise(model: Model, point: Array) -> dict[str, Any]:
     """Return y (the output of that name, or else the first), all outputs, the cost and norms."""
-    operators, points, solution = model._operators, point[None], model.solve(point)
+    operators, points, solution = discretisation(model).operators, point[None], model.solve(point)
     total, outputs = operators.comm.allreduce, operators.outputs
     state = solution.state.x.array[: len(operators.states.free)]
     control = solution.control.x.array[: len(operators.controls.free)][operators.controls.free]

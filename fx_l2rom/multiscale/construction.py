@@ -11,10 +11,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from fx_l2rom.distributed.algebra import Array
+from fx_l2rom.distributed.dofs import Index
 from fx_l2rom.distributed.parallel import collective, total
 from fx_l2rom.multiscale.basis import basis_matrix
 from fx_l2rom.multiscale.cells import distribute
-from fx_l2rom.multiscale.coarse import project, prolong
+from fx_l2rom.multiscale.coarse import project, prolong, restrict
 from fx_l2rom.multiscale.elements import element_matrices
 from fx_l2rom.multiscale.enrichment import energies, enriched, local_corrections, residuals, sizes
 from fx_l2rom.multiscale.grid import Grid
@@ -34,6 +35,17 @@ class Space:
     system: Eliminated
     spectra: Array  # (neighbourhoods, modes), NaN where there are fewer
     estimate: float | None  # the worst estimated error, if a tolerance asked for it
+    description = "the multiscale model"
+
+    @property
+    def keys(self) -> Index:
+        return np.arange(self.system.size)
+
+    def prolong(self, coefficients: Array) -> Array:
+        return prolong(self.basis, coefficients)
+
+    def restrict(self, functionals: Array) -> Array:
+        return restrict(self.basis, functionals)
 
 
 def build_space(

@@ -9,16 +9,14 @@ from numbers import Integral
 from pathlib import Path
 from typing import get_args
 
-import numpy as np
 from petsc4py import PETSc
 
 from fx_l2rom.distributed.algebra import Array
-from fx_l2rom.distributed.dofs import Index
 from fx_l2rom.distributed.inverse import Options
 from fx_l2rom.models.checkpoint import Checkpoint
-from fx_l2rom.models.full import FullModel
+from fx_l2rom.models.discretisation import Discretisation
+from fx_l2rom.models.full import FullModel, fine_model
 from fx_l2rom.models.model import Model
-from fx_l2rom.multiscale.coarse import prolong, restrict
 from fx_l2rom.multiscale.construction import build_space
 from fx_l2rom.multiscale.grid import Grid
 from fx_l2rom.multiscale.spectral import SnapshotSpace
@@ -61,8 +59,6 @@ class MultiscaleModel(Model):
         Called when the modes are done, and after each round.
     """
 
-    _description = "the multiscale model"
-
     def __init__(
         self,
         problem: ControlProblem,
@@ -88,17 +84,17 @@ class MultiscaleModel(Model):
                 f"snapshots must be one of {get_args(SnapshotSpace)}, not {snapshots!r}"
             )
         grid = Grid.over(problem.mesh, coarse)
-        operators = self._operators = assemble(problem)
-        self._schur = SchurComplement.of(operators, petsc_options_prefix)
-        fine = eliminate(operators, self._schur)
+        operators = assemble(problem)
+        schur = SchurComplement.of(operators, petsc_options_prefix)
+        fine = eliminate(operators, schur)
         if fine.size == 0:
             raise ValueError("the state has no unknowns to build a multiscale space from")
 
-        self._checkpoint = space = None
+        folder = space = None
         if checkpoint is not None:
             settings = [grid.shape, int(modes), int(rounds), tolerance, snapshots]
-            self._checkpoint = Checkpoint.open(checkpoint, operators, {"multiscale": settings})
-            space = load_space(self._checkpoint, operators, fine)
+            folder = Checkpoint.open(checkpoint, operators, {"multiscale": settings})
+            space = load_space(folder, operators, fine)
         if space is None:
             space = build_space(
                 operators,
@@ -110,12 +106,11 @@ class MultiscaleModel(Model):
                 tolerance=tolerance,
                 tick=progress or (lambda: None),
             )
-            if self._checkpoint is not None:
-                save_space(self._checkpoint, operators, space)
-        self._space, self._system = space, space.system
-        self._solver = SaddleSolver(
-            self._system, "factor", petsc_options or {}, petsc_options_prefix
-        )
+            if folder is not None:
+                save_space(folder, operators, space)
+        self._space = space
+        solver = SaddleSolver(space.system, "factor", petsc_options or {}, petsc_options_prefix)
+        self._discretisation = Discretisation(operators, schur, space, space.system, solver, folder)
         if tolerance is not None and space.estimate is not None and space.estimate > tolerance:
             warnings.warn(
                 f"the tolerance {tolerance:g} was not met: the estimated error is "
@@ -141,14 +136,4 @@ class MultiscaleModel(Model):
     @cached_property
     def fine(self) -> FullModel:
         """The model on the fine mesh, which shares this one's assembled terms."""
-        return FullModel._sharing(self)
-
-    def _prolong(self, coefficients: Array) -> Array:
-        return prolong(self.basis, coefficients)
-
-    def _restrict(self, functionals: Array) -> Array:
-        return restrict(self.basis, functionals)
-
-    @property
-    def _keys(self) -> Index:
-        return np.arange(self.dofs)
+        return fine_model(self)

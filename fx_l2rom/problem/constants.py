@@ -10,18 +10,19 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from fx_l2rom.parameters.space import Parameters
+from fx_l2rom.parameters.theta import Theta
 
 
 class ParameterConstant(fem.Constant):
-    """A DOLFINx constant that remembers which parameter it stands for."""
+    """A DOLFINx constant that stands for a parameter, or for any θ. It is set to the medians."""
 
-    def __init__(self, mesh: Mesh, parameters: Parameters, index: int) -> None:
-        super().__init__(mesh, np.float64(parameters.centre[index]))
+    def __init__(self, mesh: Mesh, parameters: Parameters, theta: Theta) -> None:
+        super().__init__(mesh, np.float64(theta(parameters.centre[None])[0]))
         self.parameters = parameters
-        self.index = index
+        self.theta = theta
 
     def __str__(self) -> str:
-        return self.parameters.names[self.index]
+        return str(self.theta)
 
 
 # A constant lives as long as its mesh, even if only a DirichletBC still uses it.
@@ -30,7 +31,7 @@ _BY_MESH: WeakKeyDictionary[Mesh, list[ParameterConstant]] = WeakKeyDictionary()
 
 def parameter_constants(parameters: Parameters, mesh: Mesh) -> tuple[ParameterConstant, ...]:
     """Return one constant for each parameter, set to its median."""
-    constants = tuple(ParameterConstant(mesh, parameters, i) for i in range(len(parameters)))
+    constants = tuple(ParameterConstant(mesh, parameters, theta) for theta in parameters.thetas)
     _BY_MESH.setdefault(mesh, []).extend(constants)
     return constants
 

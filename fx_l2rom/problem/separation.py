@@ -109,7 +109,7 @@ class Splitter:
         if isinstance(expression, ParameterConstant):
             if expression.parameters != self._parameters:
                 raise ValueError(f"the constant {expression} belongs to another Parameters object")
-            return self._parameters.thetas[expression.index]
+            return expression.theta
         if build := scalar_function(expression):
             return build(*map(self.theta, expression.ufl_operands))
         if not varies(expression):

@@ -7,7 +7,7 @@ from numbers import Integral
 from numpy.typing import ArrayLike
 
 from fx_l2rom.distributed.algebra import Array
-from fx_l2rom.models.model import Model
+from fx_l2rom.models.model import Model, discretisation
 
 NEW = 1e-10
 """The share of a snapshot's norm below which a new direction is only the solver's error."""
@@ -15,12 +15,11 @@ NEW = 1e-10
 
 def training_points(model: Model, points: ArrayLike, rank: int | None = None) -> Array:
     """Return `points` as an array (n, d), which is not empty and the same on all ranks."""
-    if not isinstance(model, Model):
-        raise TypeError(f"expected a FullModel or a MultiscaleModel, not {type(model).__name__}")
+    full = discretisation(model)
     if rank is not None and (not isinstance(rank, Integral) or rank < 1):
         raise ValueError(f"rank must be a positive integer, not {rank!r}")
     batch, _ = model.parameters.batch(points)
-    model._require_same(batch)
+    full.require_same(batch)
     if len(batch) == 0:
         raise ValueError("there are no training points")
     return batch

@@ -27,7 +27,7 @@ from fx_l2rom.distributed.algebra import (
 )
 from fx_l2rom.distributed.dofs import noise
 from fx_l2rom.distributed.inverse import MULTIGRID_CG, ConvergenceError, Inverse, positive_inverse
-from fx_l2rom.models.model import Model
+from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.reduced.affine import Affine
 from fx_l2rom.reduced.certificate import coercivity_bound
 
@@ -40,16 +40,20 @@ _SOUND_COERCIVITY = 0.05
 class Energy:
     """X on the fine unknowns, and its inverse in the model's trial space."""
 
-    model: Model
+    model: Discretisation
     matrix: PETSc.Mat
     inverse: Inverse
     is_coercive: bool
 
     @classmethod
-    def of(cls, model: Model) -> Energy:
+    def of(cls, model: Discretisation) -> Energy:
         # On several ranks, the factors of an earlier reduction are freed only by this call.
-        PETSc.garbage_cleanup(model._operators.comm)
-        system, operators, centre = model._system, model._operators, model.parameters.centre
+        PETSc.garbage_cleanup(model.operators.comm)
+        system, operators, centre = (
+            model.system,
+            model.operators,
+            model.operators.problem.parameters.centre,
+        )
         central = _symmetric(system.stiffness, centre)
         typical = _typical(model, central)
         for shift in (0.0, *((typical or 1.0) * 10.0 ** np.arange(-4, 5))):
@@ -70,13 +74,16 @@ class Energy:
 
     def spectra(self) -> Affine:
         """Enclose the Rayleigh quotients of each term of K."""
-        stiffness = self.model._system.stiffness
+        stiffness = self.model.system.stiffness
         return Affine(stiffness.thetas, np.array([self._enclose(term) for term in stiffness.terms]))
 
     def anchors(self, spectra: Affine, points: Array) -> tuple[Array, Array]:
         """Compute coercivity constants at those `points` where the bound is poor without them."""
         thetas = spectra.coefficients(points)
-        anchors, values = weights(spectra.thetas, self.model.parameters.centre[None]), np.ones(1)
+        anchors, values = (
+            weights(spectra.thetas, self.model.operators.problem.parameters.centre[None]),
+            np.ones(1),
+        )
         is_hopeless = np.zeros(len(points), dtype=bool)
         for _ in range(_MAX_ANCHORS):
             bounds = np.where(
@@ -84,7 +91,7 @@ class Energy:
             )
             if bounds[worst := bounds.round(6).argmin()] >= _SOUND_COERCIVITY:
                 break
-            inverse = _invert(self.model, _symmetric(self.model._system.stiffness, points[worst]))
+            inverse = _invert(self.model, _symmetric(self.model.system.stiffness, points[worst]))
             if inverse is None:
                 is_hopeless[worst] = True
                 continue
@@ -105,11 +112,11 @@ class Energy:
             self.model, self.inverse, lambda v: 2 * size * apply(energy, v) - apply(matrix, v)
         )
         lowest = 2 * size - distance - error
-        if -2 * error <= lowest < 0 and self.model._solver.method != "multigrid":
+        if -2 * error <= lowest < 0 and self.model.solver.method != "multigrid":
             # Lanczos cannot tell 0 from slightly negative, which min-θ hangs on; inertia can.
             for slack in (1e-11 * size, 1e-7 * size):
                 matrix.axpy(slack, energy)
-                inverse = positive_inverse(matrix, "fx_l2rom_energy_", self.model._system.ordering)
+                inverse = positive_inverse(matrix, "fx_l2rom_energy_", self.model.system.ordering)
                 if inverse is not None:
                     inverse.ksp.destroy()
                     lowest = max(lowest, -2 * slack)
@@ -125,24 +132,24 @@ def _symmetric(stiffness: AffineMatrix, point: Array) -> PETSc.Mat:
     return result
 
 
-def _typical(model: Model, matrix: PETSc.Mat) -> float:
+def _typical(model: Discretisation, matrix: PETSc.Mat) -> float:
     """Return the mean size of the eigenvalues of `matrix` against the mass matrix."""
-    traces = (np.abs(diagonal(part)).sum() for part in (matrix, model._system.mass))
-    trace, mass = map(model._system.comm.allreduce, traces)
+    traces = (np.abs(diagonal(part)).sum() for part in (matrix, model.system.mass))
+    trace, mass = map(model.system.comm.allreduce, traces)
     return trace / mass if mass else 0.0
 
 
-def _invert(model: Model, matrix: PETSc.Mat) -> Inverse | None:
+def _invert(model: Discretisation, matrix: PETSc.Mat) -> Inverse | None:
     """Return the inverse of a positive definite matrix, or None."""
     try:
-        if model._solver.method == "multigrid":
+        if model.solver.method == "multigrid":
             inverse: Inverse | None = Inverse(matrix, MULTIGRID_CG, "fx_l2rom_energy_")
         else:
-            inverse = positive_inverse(matrix, "fx_l2rom_energy_", model._system.ordering)
+            inverse = positive_inverse(matrix, "fx_l2rom_energy_", model.system.ordering)
         # Rounding may leave a singular matrix with positive pivots.
         if (
             inverse
-            and model.dofs
+            and model.system.size
             and not _poincare(model, inverse) * _typical(model, matrix) < 1e15
         ):
             return None
@@ -151,10 +158,10 @@ def _invert(model: Model, matrix: PETSc.Mat) -> Inverse | None:
     return inverse
 
 
-def _poincare(model: Model, inverse: Inverse) -> float:
+def _poincare(model: Discretisation, inverse: Inverse) -> float:
     """Estimate the largest vᵀ M v / vᵀ X v by two steps of inverse iteration."""
-    system = model._system
-    load = apply(system.mass, inverse(apply(system.mass, 1 + noise(model._keys))))
+    system = model.system
+    load = apply(system.mass, inverse(apply(system.mass, 1 + noise(model.space.keys))))
     vector = inverse(load)
     return abs(
         system.comm.allreduce(vector @ apply(system.mass, vector))
@@ -163,14 +170,14 @@ def _poincare(model: Model, inverse: Inverse) -> float:
 
 
 def _dominant(
-    model: Model, inverse: Inverse, action: Callable[[Array], Array]
+    model: Discretisation, inverse: Inverse, action: Callable[[Array], Array]
 ) -> tuple[float, float]:
     """Return the eigenvalue of A v = λ X v that is largest in size, and a bound of its error."""
-    energy, comm = inverse.matrix, model._system.comm
-    if model.dofs == 0:
+    energy, comm = inverse.matrix, model.system.comm
+    if model.system.size == 0:
         return 0.0, 0.0
     # With this scaling the start has as much energy in soft regions as in stiff ones.
-    start = noise(model._keys) / np.sqrt(diagonal(energy))
+    start = noise(model.space.keys) / np.sqrt(diagonal(energy))
     image = action(start)
     scale = np.sqrt(
         abs(comm.allreduce(image @ inverse(image)) / comm.allreduce(start @ apply(energy, start)))
@@ -189,7 +196,7 @@ def _dominant(
     ksp.setType(PETSc.KSP.Type.PREONLY)
     ksp.pc.setType(PETSc.PC.Type.PYTHON)
     ksp.pc.setPythonContext(Shell(inverse))
-    solver.setDimensions(1, min(14, model.dofs))
+    solver.setDimensions(1, min(14, model.system.size))
     solver.setTolerances(_TOLERANCE, 100)
     solver.setInitialSpace(vector)
     with uninterrupted():

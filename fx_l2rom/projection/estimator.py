@@ -32,7 +32,7 @@ class Estimator:
     """Follows a growing reduced space. `points` are where coercivity is to be shown."""
 
     def __init__(self, energy: Energy, points: Array) -> None:
-        self._energy, self._model, self._operators = energy, energy.model, energy.model._operators
+        self._energy, self._model, self._operators = energy, energy.model, energy.model.operators
         self._dual, self._pulled = Basis(energy.inverse.matrix), Basis(self._operators.control_mass)
         self._sizes = (0, 0)
         self._constants = _constants(energy, points)
@@ -62,7 +62,7 @@ class Estimator:
             _STATE, old_states, ((t, apply(k, w)) for t, k in operators.stiffness.items())
         )
         self._state += forward
-        if self._model._system.symmetric:
+        if self._model.system.symmetric:
             self._adjoint += [(theta, _ADJOINT, first, part) for theta, _, first, part in forward]
         else:
             backward = ((t, apply(k, w, transpose=True)) for t, k in operators.stiffness.items())
@@ -71,7 +71,7 @@ class Estimator:
             (operators.penalty, _CONTROL, old_controls, self._pulled.extend(z, _FLOOR))
         )
         for theta, coupling in operators.coupling.items():
-            pulled = self._model._schur.mass_inverse(apply(coupling, w, transpose=True))
+            pulled = self._model.schur.mass_inverse(apply(coupling, w, transpose=True))
             self._gradient.append(
                 (theta, _ADJOINT, old_states, -self._pulled.extend(pulled, _FLOOR))
             )
@@ -98,7 +98,7 @@ class Estimator:
         self, block: int, first: int, terms: Iterable[tuple[Theta, Array]]
     ) -> list[Entry]:
         pairs = [
-            (theta, self._energy.inverse(self._model._restrict(term))) for theta, term in terms
+            (theta, self._energy.inverse(self._model.space.restrict(term))) for theta, term in terms
         ]
         if not pairs:
             return []
@@ -119,27 +119,27 @@ class Estimator:
 
 def _constants(energy: Energy, points: Array) -> Certificate:
     """Return a certificate that lacks only its residuals."""
-    model, operators = energy.model, energy.model._operators
+    model, operators = energy.model, energy.model.operators
 
     def schur(coupling: object, adjoint: Array) -> Array:
-        pulled = apply(coupling, model._prolong(adjoint), transpose=True)
-        return model._restrict(apply(coupling, model._schur.mass_inverse(pulled)))
+        pulled = apply(coupling, model.space.prolong(adjoint), transpose=True)
+        return model.space.restrict(apply(coupling, model.schur.mass_inverse(pulled)))
 
     if energy.is_coercive:
         spectra = energy.spectra()
         anchors, values = energy.anchors(spectra, points)
     else:
         spectra, anchors, values = Affine((ONE,), np.zeros((1, 2))), np.empty((0, 1)), np.empty(0)
-    poincare = energy.embedding(partial(apply, model._system.mass))
+    poincare = energy.embedding(partial(apply, model.system.mass))
     observed = (
         poincare
         if operators.observes_all
-        else energy.embedding(partial(apply, model._system.observed_mass))
+        else energy.embedding(partial(apply, model.system.observed_mass))
     )
     couplings = [energy.embedding(partial(schur, term)) for term in operators.coupling.terms]
     nothing = Affine((), np.empty((0, 0, 1)))
     return Certificate(
-        reference=model._description,
+        reference=model.space.description,
         gradient_residual=nothing,
         adjoint_residual=nothing,
         state_residual=nothing,

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.basis import Snapshots
 from fx_l2rom.l2opt.optimize import l2_optimize
-from fx_l2rom.models.model import Model
+from fx_l2rom.models.model import Model, discretisation
 from fx_l2rom.projection.arguments import training_points
 from fx_l2rom.projection.galerkin import field, with_outputs
 from fx_l2rom.reduced.field import Field
@@ -55,7 +55,7 @@ def fit_fields(
         error bounds, since those hold for the fields of `start` only.
     """
     train = training_points(model, points)
-    operators = model._operators
+    operators = discretisation(model).operators
     names = [fields] if isinstance(fields, str) else list(fields)
     for name in names:
         if name not in FIELD_NAMES:
@@ -74,7 +74,9 @@ def fit_fields(
         for name in names
     }
     for point in train:
-        unknowns = dict(zip(("control", "state", "adjoint"), model._unknowns(point), strict=True))
+        unknowns = dict(
+            zip(("control", "state", "adjoint"), discretisation(model).snapshot(point), strict=True)
+        )
         for name, store in stores.items():
             store.add(unknowns[name])
         if progress is not None:
@@ -89,7 +91,7 @@ def fit_fields(
 def _fit(
     start: ReducedModel, model: Model, name: str, store: Snapshots, points: Array, method: str
 ) -> Field:
-    operators, old = model._operators, start.fields[name]
+    operators, old = discretisation(model).operators, start.fields[name]
     if len(store.basis) == 0 or old.system.order == 0:
         return old
     squares = (store.coordinates**2).sum(axis=0)

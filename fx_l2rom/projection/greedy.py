@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.basis import Basis
-from fx_l2rom.models.model import Model
+from fx_l2rom.models.model import Model, discretisation
 from fx_l2rom.projection.arguments import NEW, training_points
 from fx_l2rom.projection.energy import Energy
 from fx_l2rom.projection.estimator import Estimator
@@ -60,7 +60,7 @@ def greedy(
         raise ValueError("give greedy a rank, a tolerance or both")
     if tolerance is not None and not tolerance > 0:
         raise ValueError(f"tolerance must be positive, not {tolerance}")
-    operators, energy = model._operators, Energy.of(model)
+    operators, energy = discretisation(model).operators, Energy.of(discretisation(model))
     if tolerance is not None and not energy.is_coercive:
         raise ValueError(
             "a tolerance needs error bounds, and so a coercive state operator; give a rank"
@@ -94,7 +94,7 @@ def greedy(
             # The first of those that tie, so that rounding does not choose among symmetric points.
             ranking = np.where(is_taken, -1.0, ranking)
             best = int(np.argmax(ranking >= (1 - 1e-6) * ranking.max()))
-            control, state, adjoint = model._unknowns(train[best])
+            control, state, adjoint = discretisation(model).snapshot(train[best])
             controls.extend(control[:, None], NEW)
             states.extend(np.column_stack([state, adjoint]), NEW)
             if (len(controls), len(states)) != system.blocks:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fx_l2rom.distributed.basis import Basis, Snapshots
-from fx_l2rom.models.model import Model
+from fx_l2rom.models.model import Model, discretisation
 from fx_l2rom.projection.arguments import NEW, training_points
 from fx_l2rom.projection.energy import Energy
 from fx_l2rom.projection.estimator import Estimator
@@ -42,13 +42,13 @@ def pod(
         snapshots hold fewer than `rank` modes.
     """
     train = training_points(model, points, rank)
-    operators, energy = model._operators, Energy.of(model)
+    operators, energy = discretisation(model).operators, Energy.of(discretisation(model))
     estimator = Estimator(energy, train) if energy.is_coercive else None
     snapshots = [
         Snapshots(product) for product in (operators.control_mass, energy.matrix, energy.matrix)
     ]
     for point in train:
-        unknowns = model._unknowns(point)
+        unknowns = discretisation(model).snapshot(point)
         for store, vector in zip(snapshots, unknowns, strict=True):
             store.add(vector)
         if estimator is not None:

@@ -292,7 +292,7 @@ def test_the_default_solver_turns_to_the_direct_one_where_gmres_is_slow():
         relative(model.solve(1.0).state, fx.FullModel(problem, solver="direct").solve(1.0).state)
         < 1e-8
     )
-    assert model._solver.method == "direct"
+    assert model._discretisation.solver.method == "direct"
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,10 @@ def model():
 
 
 def test_greedy_solves_once_a_step_and_reproduces_its_snapshots(model, monkeypatch):
-    solves, solve = [], model._solver.solve
-    monkeypatch.setattr(model._solver, "solve", lambda point: solves.append(point) or solve(point))
+    solves, solve = [], model._discretisation.solver.solve
+    monkeypatch.setattr(
+        model._discretisation.solver, "solve", lambda point: solves.append(point) or solve(point)
+    )
     reduced = fx.greedy(model, model.parameters.grid(50), rank=3)
     assert len(solves) == 3
     assert (reduced.order, reduced.system.blocks) == (15, (3, 6))
