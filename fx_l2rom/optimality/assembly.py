@@ -12,7 +12,6 @@ elsewhere, so that b = (û − g, ·) and d = source − a(g, ·). Only unknowns
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache, partial
 
 from mpi4py import MPI
 import numpy as np
@@ -25,7 +24,7 @@ from fx_l2rom.distributed.algebra import AffineMatrix, Array, aligned, apply, di
 from fx_l2rom.distributed.dofs import Dofs
 from fx_l2rom.parameters.theta import Theta
 from fx_l2rom.problem.boundary import boundary_values
-from fx_l2rom.problem.interpolation import interpolate
+from fx_l2rom.problem.checked import checked_splitter
 from fx_l2rom.problem.measures import compiled, union
 from fx_l2rom.problem.separation import Splitter, multiply
 from fx_l2rom.problem.statement import ControlProblem, regularisation
@@ -80,7 +79,7 @@ def assemble(problem: ControlProblem) -> Operators:
     """Split the problem's forms and assemble each term."""
     comm, space = problem.mesh.comm, problem.state_space
     PETSc.garbage_cleanup(comm)
-    splitter = _splitter(problem)
+    splitter = checked_splitter(problem.mesh, problem.parameters, problem.interpolation_tolerance)
     (v, u), f = problem.state.arguments(), problem.control.arguments()[1]
     observe = problem.observation(domain=problem.mesh)
 
@@ -160,13 +159,6 @@ def assemble(problem: ControlProblem) -> Operators:
 def _is_whole(measure: ufl.Measure) -> bool:
     region = (measure.integral_type(), measure.subdomain_id())
     return region == ("cell", "everywhere") and not measure.metadata()
-
-
-def _splitter(problem: ControlProblem) -> Splitter:
-    if (tolerance := problem.interpolation_tolerance) is None:
-        return Splitter(problem.parameters)
-    settings = {"mesh": problem.mesh, "parameters": problem.parameters, "tolerance": tolerance}
-    return Splitter(problem.parameters, cache(partial(interpolate, **settings)))
 
 
 def _outputs(
