@@ -16,6 +16,7 @@ from fx_l2rom.distributed.dofs import noise
 from fx_l2rom.distributed.inverse import positive_inverse
 from fx_l2rom.distributed.parallel import exchange, first_of
 from fx_l2rom.multiscale.local import factor
+from fx_l2rom.multiscale.products import triple_product
 from fx_l2rom.multiscale.spectral import Neighbourhood
 from fx_l2rom.optimality.assembly import Operators
 
@@ -56,6 +57,23 @@ def replicated(matrix: PETSc.Mat) -> sparse.csr_array:
     parts = matrix.comm.tompi4py().allgather(local_rows(matrix))
     matrix.destroy()
     return sparse.csr_array(sparse.vstack(parts))
+
+
+def independent_columns(basis: PETSc.Mat, mass: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """Return the independent columns R of `basis`, which is used up, and the distributed Rᵀ M R."""
+    gram = triple_product(basis, mass)
+    kept = independent(replicated(gram.copy()))
+    if kept.all():
+        return basis, gram
+    comm, (first, last) = basis.comm, basis.getOwnershipRangeColumn()
+    start, stop = basis.getOwnershipRange()
+    rows = PETSc.IS().createStride(stop - start, start, 1, comm=comm)
+    numbers = (first + np.flatnonzero(kept[first:last])).astype(PETSc.IntType)
+    columns = PETSc.IS().createGeneral(numbers, comm=comm)
+    result = basis.createSubMatrix(rows, columns), gram.createSubMatrix(columns, columns)
+    for used in (basis, gram, rows, columns):
+        used.destroy()
+    return result
 
 
 def independent(gram: sparse.csr_array) -> NDArray[np.bool_]:

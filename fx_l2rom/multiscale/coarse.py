@@ -15,7 +15,8 @@ from scipy import sparse
 
 from fx_l2rom.distributed.algebra import AffineMatrix, Array, aligned, apply, diagonal, from_rows
 from fx_l2rom.distributed.inverse import CHOLESKY, Inverse
-from fx_l2rom.multiscale.basis import independent, replicated
+from fx_l2rom.multiscale.basis import independent_columns, replicated
+from fx_l2rom.multiscale.products import triple_product
 from fx_l2rom.optimality.assembly import Operators
 from fx_l2rom.optimality.elimination import Eliminated, has_constant_controls
 from fx_l2rom.parameters.theta import Theta
@@ -40,17 +41,8 @@ def project(
     operators: Operators, fine: Eliminated, basis: PETSc.Mat
 ) -> tuple[PETSc.Mat, Eliminated]:
     """Return the independent columns of `basis`, which is used up, and the system in their span."""
-    mass = replicated(fine.mass.ptap(basis))
-    kept = independent(mass)
-    if not kept.all():
-        first, last = basis.getOwnershipRangeColumn()
-        columns = (first + np.flatnonzero(kept[first:last])).astype(PETSc.IntType)
-        whole = basis
-        basis = whole.createSubMatrix(
-            whole.getOwnershipIS()[0], PETSc.IS().createGeneral(columns, comm=fine.comm)
-        )
-        whole.destroy()
-        mass = mass[kept][:, kept]
+    basis, gram = independent_columns(basis, fine.mass)
+    mass = replicated(gram)
 
     def serial(matrix: sparse.csr_array) -> PETSc.Mat:
         return from_rows(MPI.COMM_SELF, matrix)
@@ -60,8 +52,10 @@ def project(
         rows = affine.terms.reshape(int(np.prod(shape)), affine.terms.shape[-1])
         return Affine(affine.thetas, restrict(basis, rows.T).T.reshape(*shape, mass.shape[0]))
 
-    stiffness = [replicated(term.ptap(basis)) for term in fine.stiffness.terms]
-    observed = mass if operators.observes_all else replicated(fine.observed_mass.ptap(basis))
+    stiffness = [replicated(triple_product(basis, term)) for term in fine.stiffness.terms]
+    observed = (
+        mass if operators.observes_all else replicated(triple_product(basis, fine.observed_mass))
+    )
     *terms, observed_mass = aligned(*map(serial, (*stiffness, observed)))
     schur = _schur(operators, basis)
     return basis, replace(
@@ -96,7 +90,7 @@ def _with_diagonal_mass(
     scale.array[:] = 1 / diagonal(mass)
     pull.diagonalScale(L=scale)
     schur = left.matMult(pull)
-    result = replicated(schur.ptap(basis))
+    result = replicated(triple_product(basis, schur))
     for temporary in (pull, scale, schur):
         temporary.destroy()
     return result
