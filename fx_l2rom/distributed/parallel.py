@@ -17,6 +17,9 @@ from threadpoolctl import threadpool_limits
 
 T = TypeVar("T")
 
+_PATIENCE = 10.0  # seconds; ranks that are in step reach the same line far sooner
+_SPARE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, spare: spare.Free())
+
 
 @contextmanager
 def collective(comm: MPI.Comm) -> Iterator[None]:
@@ -26,14 +29,42 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
+    if (shared := _first_failure(comm, failure)) is not None:
+        raise shared
+
+
+def shared_failure(spare: MPI.Comm, failure: BaseException | None) -> BaseException | None:
+    """Give every rank the `failure` of any, after a block that may have communicated.
+
+    The others may then be waiting inside the block. So the ranks meet on `spare_of` their
+    communicator, and one that has failed and is left alone there raises, which ends the job.
+    """
+    if spare.size == 1:
+        return failure
+    meeting, deadline = spare.Ibarrier(), time.monotonic() + _PATIENCE
+    while failure is not None and not meeting.Test():
+        if time.monotonic() > deadline:
+            raise failure
+    meeting.Wait()
+    return _first_failure(spare, failure)
+
+
+def spare_of(comm: MPI.Comm) -> MPI.Comm:
+    """Return a duplicate of `comm` that is freed with it. The first call is collective."""
+    if comm.Get_attr(_SPARE) is None:
+        comm.Set_attr(_SPARE, comm.Dup())
+    return comm.Get_attr(_SPARE)  # type: ignore[return-value]
+
+
+def _first_failure(comm: MPI.Comm, failure: BaseException | None) -> BaseException | None:
     first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
     if first == comm.size:
-        return
+        return None
     shared = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
-    raise failure if comm.rank == first and failure is not None else shared
+    return failure if comm.rank == first else shared
 
 
-def _portable(error: Exception | None) -> Exception:
+def _portable(error: BaseException | None) -> BaseException:
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

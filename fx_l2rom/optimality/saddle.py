@@ -173,14 +173,12 @@ class SaddleSolver:
     def _gmres(
         self, krylov: Inverse, residual: Array, relative: float, absolute: float
     ) -> tuple[Array, float]:
-        ksp = krylov.ksp
-        ksp.setTolerances(rtol=float(self._options.get("ksp_rtol", relative)), atol=absolute)
         with uninterrupted():
-            correction = krylov(residual.ravel()).reshape(2, -1)
-        self.iterations += ksp.getIterationNumber()
+            correction = krylov(residual.ravel(), goal=(relative, absolute)).reshape(2, -1)
+        self.iterations += krylov.iterations
         if self._is_default:
             # With an exact factor the preconditioned residual is the error, up to a small factor.
-            return correction, ksp.getResidualNorm()
+            return correction, krylov.residual
         return correction, norm(self._system.comm, correction)
 
     def _factor_whole(self, point: Array) -> Corrector:
