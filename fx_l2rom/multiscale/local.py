@@ -44,6 +44,24 @@ def orthonormal(columns: Array, floor: float) -> Array:
     return left[:, values > floor]
 
 
+def canonical(columns: Array) -> Array:
+    """Rotate orthonormal `columns` into a basis that their span and the order of the rows fix.
+
+    An SVD or an eigensolver leaves signs, and rotations among equal values, to rounding. They would
+    decide which functions are dropped as dependent, and so change the space.
+    """
+    probes = noise(np.arange(columns.size)).reshape(columns.shape[::-1]).T
+    rotation, triangle = np.linalg.qr(columns.T @ probes)
+    return columns @ (rotation * np.copysign(1.0, triangle.diagonal()))
+
+
+def finite(values: Array) -> Array:
+    """Refuse NaN, which fails every comparison and so would pass for a negligible function."""
+    if not np.isfinite(values).all():
+        raise ConvergenceError("a local problem of the multiscale model has no finite solution")
+    return values
+
+
 def lowest_modes(
     stiffness: sparse.csr_array, weight: Array, count: int, keys: Index, within: Array | None = None
 ) -> tuple[Array, Array]:

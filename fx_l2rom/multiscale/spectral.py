@@ -18,12 +18,13 @@ from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.dofs import Index
 from fx_l2rom.multiscale.cells import OVERSAMPLING, Cells, Region
 from fx_l2rom.multiscale.grid import colour
-from fx_l2rom.multiscale.local import extend, factor, lowest_modes, orthonormal
+from fx_l2rom.multiscale.local import canonical, extend, factor, finite, lowest_modes, orthonormal
 from fx_l2rom.multiscale.partition import spectral_weight
 
 SnapshotSpace = Literal["fine", "harmonic", "oversampled", "force"]
 
 _NOVELTY = 0.2  # the share of its energy norm that a further reference's mode must add
+_NEW = 1e-6  # of a unit function; a smaller remainder has too few digits to be the same every time
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +37,14 @@ class Neighbourhood:
     spectrum: Array
 
     def extended(self, columns: Array) -> Neighbourhood:
-        """Add what is new in `columns`."""
-        lengths = np.linalg.norm(columns, axis=0)
-        new = columns[:, lengths > 0] / lengths[lengths > 0]
-        for floor in (1e-9, 0.5):
-            new = orthonormal(new - self.functions @ (self.functions.T @ new), floor)
+        """Add what is new in `columns`, in a basis that depends on their span alone."""
+        lengths = np.linalg.norm(finite(columns), axis=0)
+        if not lengths.any():
+            return self
+        new, known = columns[:, lengths > 0] / lengths[lengths > 0], self.functions
+        new = orthonormal(new - known @ (known.T @ new), _NEW)
+        # The first projection leaves rounding of relative size ε / _NEW along the known functions.
+        new = canonical(new - known @ (known.T @ new))
         return Neighbourhood(self.node, self.rows, np.hstack([self.functions, new]), self.spectrum)
 
 
