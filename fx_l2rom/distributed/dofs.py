@@ -20,6 +20,8 @@ from fx_l2rom.reduced.field import StoredSpace
 
 Index = NDArray[np.int64]
 
+_SAMPLES = 256  # for each rank; the shares that they mark out then vary by about 1/√256
+
 
 @dataclass(frozen=True, eq=False)
 class Dofs:
@@ -58,12 +60,7 @@ class Dofs:
         midpoints = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned], : len(low)].mean(axis=1)
         # The odd offset keeps round coordinates away from the steps, where rounding would show.
         steps = ((midpoints - low) / (high - low).max() * 2**32 + 0.382).astype(np.int64)
-        senders, cells = np.full(owned, comm.rank), np.arange(owned)
-        slabs = (steps[:, 0] * comm.size) // (2**32 + 1)
-        steps, senders, cells = exchange(comm, slabs, cells, [steps, senders, cells])
-        places = np.argsort(np.lexsort(steps.T[::-1])) + first_of(comm, len(steps))
-        places, cells = exchange(comm, senders, np.arange(len(cells)), [places, cells])
-        return places[np.argsort(cells)]
+        return _places(comm, _packed(steps))
 
     @cached_property
     def node_keys(self) -> Index:
@@ -109,6 +106,38 @@ class Dofs:
 
     def on_root(self, action: Callable[[], None]) -> None:
         on_root(self.comm, action)
+
+
+def _packed(steps: Index) -> NDArray[np.complex128]:
+    """Turn rows of up to three 33-bit integers into numbers that sort as the rows do.
+
+    NumPy orders complex numbers by their real and then their imaginary part, 53 exact bits each.
+    """
+    x, y, z = np.pad(steps, ((0, 0), (0, 3 - steps.shape[1]))).T
+    return ((x << 17) + (y >> 16)) + 1j * (((y & 0xFFFF) << 33) + z)
+
+
+def _places(comm: MPI.Comm, values: NDArray[Any]) -> Index:
+    """Return the place of each of this rank's `values` among those of all ranks, sorted."""
+    count = len(values)
+    # Quantiles of a sample give each rank a like share, however the values cluster.
+    drawn = -(-count * _SAMPLES * comm.size // comm.allreduce(count))
+    chosen = np.random.default_rng(comm.rank).choice(count, min(count, drawn), replace=False)
+    sample = np.sort(np.concatenate(comm.allgather(values[chosen])))
+    sorters = np.searchsorted(
+        sample[np.arange(1, comm.size) * len(sample) // comm.size], values, "right"
+    )
+    senders, items = np.full(count, comm.rank), np.arange(count)
+    values, senders, items = exchange(comm, sorters, items, [values, senders, items])
+    places = _inverted(np.argsort(values, kind="stable")) + first_of(comm, len(values))
+    places, items = exchange(comm, senders, np.arange(len(items)), [places, items])
+    return places[_inverted(items)]
+
+
+def _inverted(permutation: Index) -> Index:
+    inverse = np.empty_like(permutation)
+    inverse[permutation] = np.arange(len(permutation))
+    return inverse
 
 
 def largest_at_nodes(space: fem.FunctionSpace, values: NDArray[Any]) -> Array:
