@@ -7,6 +7,7 @@ from functools import partial
 
 from mpi4py import MPI
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import linalg
 
@@ -20,6 +21,7 @@ from fx_l2rom.distributed.failures import (
     SingularError,
 )
 from fx_l2rom.distributed.guard import Guard
+from fx_l2rom.distributed.multigrid import with_whole_nodes
 from fx_l2rom.distributed.options import Options, effective_options, published
 
 __all__ = [
@@ -87,6 +89,7 @@ class Inverse:
         self._caught: list[BaseException] = []
         self._is_empty = matrix.getSize()[0] == 0
         self._is_sound = False
+        self._rows: NDArray[np.intp] | slice = slice(None)  # of the matrix, in the solver's own
         self.update()
 
     def update(self) -> None:
@@ -172,7 +175,8 @@ class Inverse:
     def _set_up(self) -> failures.Failure | None:
         # Anything but a factor is built anew: multigrid would keep the old interpolation.
         if self._is_sound and (
-            failures.is_factor(self.ksp.pc) or "pc_gamg_reuse_interpolation" in self._options
+            failures.is_factor(self.ksp.pc)
+            or ("pc_gamg_reuse_interpolation" in self._options and isinstance(self._rows, slice))
         ):
             # Without this, PETSc puts the factorisation off until the next solve.
             self.ksp.setOperators(*self.ksp.getOperators())
@@ -194,7 +198,11 @@ class Inverse:
         if operator.getType() == PETSc.Mat.Type.PYTHON:
             guard = Guard(operator.getPythonContext(), self._comm, self._caught)
             operator = PETSc.Mat().createPython(operator.getSizes(), guard, comm=comm)
+        elif self._options.get("pc_type") == PETSc.PC.Type.GAMG:
+            operator, self._rows = with_whole_nodes(operator)
         self.ksp.setOperators(operator)
+        if operator is not self.matrix:
+            operator.destroy()  # the solver has its own reference, and frees it in its turn
         if self._preconditioner is not None:
             self.ksp.pc.setType(PETSc.PC.Type.PYTHON)
             self.ksp.pc.setPythonContext(Guard(self._preconditioner, self._comm, self._caught))
@@ -250,10 +258,10 @@ class Inverse:
 
     def _solve_block(self, columns: Array, transpose: bool) -> Array:
         if columns.shape[1] == 1:
-            result, right = self.matrix.createVecs()
-            right.array[:] = columns[:, 0]
+            result, right = self.ksp.getOperators()[0].createVecs()
+            right.array[self._rows] = columns[:, 0]
             (self.ksp.solveTranspose if transpose else self.ksp.solve)(right, result)
-            images = result.array_r[:, None].copy()
+            images = result.array_r[self._rows, None].copy()
         else:
             size = (self.matrix.getSizes()[0], (None, columns.shape[1]))
             right = PETSc.Mat().createDense(size, comm=self.matrix.comm).setUp()
