@@ -20,7 +20,8 @@ if os.path.realpath(sys.prefix) in map(os.path.realpath, (".venv", ".venv-fem"))
 from mpi4py import MPI
 import dolfinx
 
-sys.exit(tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11))
+# The range in pyproject.toml.
+sys.exit(not (0, 11) <= tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 12))
 END
 }
 
