@@ -6,7 +6,8 @@ from importlib.util import find_spec
 
 from hypothesis import settings
 
-# Tests start several ranks on few cores, where BLAS threads only get in the way.
+# Tests start several ranks on few cores, where BLAS threads only get in the way. The test of the
+# package's own limit runs without these.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from types import TracebackType
 from typing import Any, TypeVar
 
@@ -121,6 +122,9 @@ def prepare_ranks() -> None:
     """Under MPI, give each rank one BLAS thread and let an uncaught exception end all ranks."""
     if MPI.COMM_WORLD.size == 1:
         return
+    # The limit reaches only loaded libraries, and each of these may bring its own BLAS.
+    for name in ("scipy.linalg", "petsc4py.PETSc", "dolfinx"):
+        import_module(name)
     threadpool_limits(1)
     report = sys.excepthook
 

@@ -22,6 +22,7 @@ from petsc4py import PETSc
 
 from fx_l2rom.distributed.algebra import AffineMatrix, Array, aligned, apply, diagonal, weights
 from fx_l2rom.distributed.dofs import Dofs
+from fx_l2rom.distributed.garbage import free_garbage
 from fx_l2rom.parameters.theta import Theta
 from fx_l2rom.problem.boundary import boundary_values
 from fx_l2rom.problem.checked import checked_splitter
@@ -78,7 +79,7 @@ class Operators:
 def assemble(problem: ControlProblem) -> Operators:
     """Split the problem's forms and assemble each term."""
     comm, space = problem.mesh.comm, problem.state_space
-    PETSc.garbage_cleanup(comm)
+    free_garbage(comm)
     splitter = checked_splitter(problem.mesh, problem.parameters, problem.interpolation_tolerance)
     (v, u), f = problem.state.arguments(), problem.control.arguments()[1]
     observe = problem.observation(domain=problem.mesh)

@@ -26,6 +26,7 @@ from fx_l2rom.distributed.algebra import (
     weights,
 )
 from fx_l2rom.distributed.dofs import noise
+from fx_l2rom.distributed.garbage import free_garbage
 from fx_l2rom.distributed.inverse import MULTIGRID_CG, ConvergenceError, Inverse, positive_inverse
 from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.reduced.affine import Affine
@@ -48,7 +49,7 @@ class Energy:
     @classmethod
     def of(cls, model: Discretisation) -> Energy:
         # On several ranks, the factors of an earlier reduction are freed only by this call.
-        PETSc.garbage_cleanup(model.operators.comm)
+        free_garbage(model.operators.comm)
         system, operators, centre = (
             model.system,
             model.operators,
