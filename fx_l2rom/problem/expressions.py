@@ -9,10 +9,10 @@ from typing import Any
 import ufl
 from dolfinx import fem
 from ufl import classes as node
+from ufl.algorithms import expand_indices
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from fx_l2rom.parameters.theta import Theta
-from fx_l2rom.problem.constants import ParameterConstant
 
 FUNCTIONS = {
     node.Exp: "exp", node.Ln: "log", node.Sqrt: "sqrt", node.Abs: "abs", node.Erf: "erf",
@@ -47,14 +47,14 @@ def is_scalar(expression: Any) -> bool:
     return not (expression.ufl_shape or expression.ufl_free_indices)
 
 
-def varies(expression: Any) -> bool:
-    """Tell whether an expression holds a parameter."""
-    return any(isinstance(t, ParameterConstant) for t in traverse_unique_terminals(expression))
-
-
 def is_uniform(expression: Any) -> bool:
     """Tell whether an expression is the same at every position."""
     return all(isinstance(t, _UNIFORM) for t in traverse_unique_terminals(expression))
+
+
+def vanishes(expression: Any) -> bool:
+    """Tell whether a scalar is zero once its sums over indices are written out."""
+    return is_scalar(expression) and isinstance(expand_indices(expression), node.Zero)
 
 
 def value_of(expression: Any) -> float:

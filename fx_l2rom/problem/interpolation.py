@@ -6,27 +6,30 @@ With the cardinal functions q_j, each θ_j(μ) = g(x_j, μ) is a plain expressio
 so a saved model needs nothing of the mesh. The q_j live in a discontinuous Lagrange space. The
 error of a positive diffusion coefficient is relative to its value at each x, and any other is
 relative to the largest |g(·, μ)|. Half of the tolerance goes to the space's degree, and half to the
-number of terms.
+number of terms. Only the region that uses g counts, and the q_j are zero away from it.
 """
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 from mpi4py import MPI
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.algorithms.analysis import extract_coefficients, extract_type, has_type
 
 from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.parallel import collective
 from fx_l2rom.parameters.space import Parameters
 from fx_l2rom.parameters.theta import Theta
 from fx_l2rom.problem.expressions import is_scalar, scalar_function
+from fx_l2rom.problem.measures import Rows
+from fx_l2rom.problem.nodes import Nodes, nodes_on, points_between
 from fx_l2rom.problem.separation import InseparableError, Splitter, Terms, merge
 
 _MAX_DEGREE = 6
@@ -39,12 +42,27 @@ Recipe = Callable[[Sequence[Theta]], Theta]
 
 
 def interpolate(
-    factor: Any, is_diffusive: bool, mesh: Mesh, parameters: Parameters, tolerance: float
+    factor: Any,
+    is_diffusive: bool,
+    mesh: Mesh,
+    parameters: Parameters,
+    tolerance: float,
+    region: Rows | None = None,
 ) -> Terms:
-    """Return affine terms that match `factor` to `tolerance` on 256 points not trained on."""
-    splitter = Splitter(parameters)
+    """Return affine terms that match `factor` to `tolerance` on 256 points not trained on.
+
+    `region` lists the cells or the cells' facets on which they have to; the default is all cells.
+    """
+    restricted = extract_type(factor, ufl.classes.Restricted)
+    sides = {part.side() for part in restricted}
+    if len(sides) > 1 or has_type(factor, ufl.classes.GeometricFacetQuantity):
+        raise ValueError(
+            f"the factor {factor} does not separate, and cannot be interpolated either, since it "
+            "depends on a facet's geometry or on both of its sides"
+        )
     parts: list[Any] = []
-    recipe = _recipe(factor, splitter, parts)
+    in_cell = ufl.replace(factor, {part: part.ufl_operands[0] for part in restricted})
+    recipe = _recipe(in_cell, parameters, parts)
     g = recipe([Theta.parameter(len(parameters) + k, f"part{k}") for k in range(len(parts))])
 
     def snapshots(points: Array, values: Array) -> Array:
@@ -62,13 +80,14 @@ def interpolate(
         largest = np.maximum(_largest(mesh.comm, exact), np.finfo(float).tiny)
         return np.where(is_positive[:, None], exact, largest[:, None])
 
-    found = _resolving_space(mesh, parts, parameters.sobol(16), snapshots, scales, tolerance / 2)
+    points = parameters.sobol(16)
+    found = _resolving_nodes(mesh, region, parts, points, snapshots, scales, tolerance / 2)
     if found is None:
         raise ValueError(
             f"the mesh is too coarse to interpolate {factor} to {tolerance:g} with degree "
             f"{_MAX_DEGREE}. Refine it, smooth a jump that moves, or raise the tolerance."
         )
-    space, values = found
+    nodes, values = found
     chosen = _greedy(mesh.comm, parameters, values, snapshots, scales, tolerance / 2)
     if chosen is None:
         raise ValueError(
@@ -77,57 +96,70 @@ def interpolate(
         )
     terms = []
     for site, cardinal in zip(*chosen, strict=True):
-        function = fem.Function(space, name="interpolant")
-        function.x.array[space.dofmap.list.ravel()] = cardinal
-        terms.append((recipe([Theta.constant(value) for value in site]), function))
+        function = fem.Function(nodes.space, name="interpolant")
+        function.x.array[nodes.space.dofmap.list[nodes.cells][nodes.used]] = cardinal
+        theta = recipe([Theta.constant(value) for value in site])
+        terms.append((theta, function(*sides) if sides else function))
     return merge(terms)
 
 
-def _recipe(expression: Any, splitter: Splitter, parts: list[Any]) -> Recipe:
+def one_sided(term: Any, original: Any) -> Any:
+    """Give a side to the interpolants in a term of `original`, an integrand on interior facets.
+
+    They are discontinuous even where their factor is not, and so named no side.
+    """
+    interpolants = set(extract_coefficients(term)) - set(extract_coefficients(original))
+    kept = {part: part for part in extract_type(term, ufl.classes.Restricted)}
+    return ufl.replace(term, kept | {function: function("+") for function in interpolants})
+
+
+def _recipe(expression: Any, parameters: Parameters, parts: list[Any]) -> Recipe:
     """Read an expression as scalar functions of affine sums, whose spatial `parts` it collects."""
     if not is_scalar(expression):
         raise InseparableError(expression)
+    build, splitter = scalar_function(expression), Splitter(parameters)
     if not isinstance(expression, ufl.classes.Condition):
-        try:
+        with suppress(InseparableError):
             terms = splitter.split(expression)
-        except InseparableError:
-            pass
-        else:
-            slots = list(enumerate(terms, start=len(parts)))
-            parts.extend(terms.values())
-            return lambda given: sum((theta * given[k] for k, theta in slots), Theta.constant(0.0))
-    if (build := scalar_function(expression)) is None:
+            # An operator whose split is in doubt is better evaluated as it stands.
+            if not (splitter.doubts and build):
+                slots = list(enumerate(terms, start=len(parts)))
+                parts.extend(terms.values())
+                return lambda given: sum((t * given[k] for k, t in slots), Theta.constant(0.0))
+    if build is None:
         raise InseparableError(expression)
-    operands = [_recipe(operand, splitter, parts) for operand in expression.ufl_operands]
+    operands = [_recipe(operand, parameters, parts) for operand in expression.ufl_operands]
     return lambda given: build(*(operand(given) for operand in operands))
 
 
-def _resolving_space(
+def _resolving_nodes(
     mesh: Mesh,
+    region: Rows | None,
     parts: list[Any],
     points: Array,
     snapshots: Callable[[Array, Array], Array],
     scales: Callable[[Array], Array],
     tolerance: float,
-) -> tuple[fem.FunctionSpace, Array] | None:
+) -> tuple[Nodes, Array] | None:
     """Find the lowest degree that resolves g between its nodes, and the parts' values at those."""
-    cell_map = mesh.topology.index_map(mesh.topology.dim)
-    cells = np.arange(cell_map.size_local + cell_map.num_ghosts, dtype=np.int32)
 
-    def at(reference: Array) -> Array:
+    def at(reference: Array, cells: Rows, used: Any) -> Array:
         expression = fem.Expression(ufl.as_vector(parts), reference, comm=mesh.comm)
-        return expression.eval(mesh, cells).reshape(-1, len(parts))
+        return expression.eval(mesh, cells).reshape(*used.shape, len(parts))[used]
 
-    between, _ = basix.make_quadrature(mesh.basix_cell(), 5)
-    exact = snapshots(points, at(between))
-    for degree in range(_MAX_DEGREE + 1):
-        space = fem.functionspace(mesh, ("DG", degree))
-        values = at(space.element.interpolation_points)
-        table = space.element.basix_element.tabulate(0, between)[0, :, :, 0]
-        nodal = snapshots(points, values).reshape(len(points), len(cells), table.shape[1])
-        error = (nodal @ table.T).reshape(exact.shape) - exact
+    between, cells, tested = points_between(mesh, region)
+    exact = snapshots(points, at(between, cells, tested))
+    # Degree 0 has no node on a facet.
+    lowest = 0 if region is None else region.shape[1] - 1
+    for degree in range(lowest, _MAX_DEGREE + 1):
+        nodes = nodes_on(mesh, region, degree)
+        values = at(nodes.space.element.interpolation_points, nodes.cells, nodes.used)
+        table = nodes.space.element.basix_element.tabulate(0, between)[0, :, :, 0]
+        nodal = np.zeros((len(points), *nodes.used.shape))
+        nodal[:, nodes.used] = snapshots(points, values)
+        error = (nodal[:, np.searchsorted(nodes.cells, cells)] @ table.T)[:, tested] - exact
         if _largest(mesh.comm, error / scales(exact)).max() <= tolerance:
-            return space, values
+            return nodes, values
     return None
 
 

@@ -64,7 +64,7 @@ class KarhunenLoeve:
         fluctuation = self.fluctuation(constants)
         lowest = np.ones_like(self.modes[0].x.array)
         for xi, mode in zip(constants, self.modes, strict=True):
-            low, high = xi.parameters.bounds[xi.index]
+            low, high = xi.theta(xi.parameters.bounds.T)
             lowest += np.minimum(low * mode.x.array, high * mode.x.array)
         worst = self.modes[0].function_space.mesh.comm.allreduce(
             lowest.min(initial=1.0), op=MPI.MIN

@@ -2,23 +2,29 @@
 
 The split walks the expression once compound operators and derivatives are expanded. Linear
 operators act on each term, products distribute, and a function of the parameters alone becomes a θ.
+A step that may lose digits, or holds for some signs only, leaves a `Doubt` for `checked.py`.
 """
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Iterable
-from functools import reduce
+from dataclasses import dataclass
+from functools import cached_property, partial, reduce
 from typing import Any
 
+import numpy as np
 import ufl
+from numpy.typing import NDArray
 from ufl import classes as node
 from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.corealg.traversal import unique_pre_traversal
 
+from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.parameters.space import Parameters
 from fx_l2rom.parameters.theta import ONE, Theta
-from fx_l2rom.problem.constants import ParameterConstant
+from fx_l2rom.problem.constants import ParameterConstant, varies
 from fx_l2rom.problem.expressions import (
     FUNCTIONS,
     is_scalar,
@@ -26,22 +32,37 @@ from fx_l2rom.problem.expressions import (
     principal,
     scalar_function,
     value_of,
-    varies,
+    vanishes,
 )
+from fx_l2rom.problem.piecewise import lifted
+from fx_l2rom.problem.ranges import Ranges
 
 Terms = dict[Theta, Any]
 """The factor e_q, free of parameters, of each θ_q."""
 
 _TRANSPARENT = (node.Conj, node.Real, node.Variable)
 _LINEAR = (node.Indexed, node.IndexSum, node.ComponentTensor, node.Restricted)
+# A product whose terms exceed its value by less than this keeps 11 of its 16 digits.
+_HARMLESS_GROWTH = 1e5
+# exp(±100) leaves the other factor 260 of the 308 decades of a double.
+_HARMLESS_EXPONENT = 100
+# A finished sum is multiplied no further, so it may use up half of the digits.
+_HARMLESS_FINAL_GROWTH = 1e8
+_CANCELS = (
+    "Multiplied out, its terms cancel. Measure positions and parameters from a reference value, "
+    "so that each bracket is a sum of small terms."
+)
 
 
 class InseparableError(ValueError):
     """A factor mixes the parameters with x."""
 
     def __init__(self, factor: Any) -> None:
-        self.factor = str(factor)
-        super().__init__(self.factor)
+        super().__init__()
+        self.factor = factor
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self.factor),)
 
     def __str__(self) -> str:
         return (
@@ -49,6 +70,15 @@ class InseparableError(ValueError):
             "Rewrite it as a sum of products, or pass interpolation_tolerance= to ControlProblem "
             "to approximate a scalar coefficient by empirical interpolation."
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Doubt:
+    """A factor whose split needs a numerical check, above all at `points`, and its remedy."""
+
+    factor: Any
+    points: Array
+    remedy: str
 
 
 def merge(pairs: Iterable[tuple[Theta, Any]]) -> Terms:
@@ -73,6 +103,7 @@ class Splitter:
 
     `approximate` takes over the factors that do not separate, and is told whether each is a
     diffusion coefficient, whose small values matter as much as its large ones.
+    `interpolated` holds what became of those factors.
     """
 
     def __init__(
@@ -82,6 +113,10 @@ class Splitter:
         self._approximate = approximate
         self._done: dict[Any, Terms] = {}
         self._diffusive: set[Any] = set()
+        self._ranges = Ranges(parameters)
+        self._lifts = True
+        self.doubts: list[Doubt] = []
+        self.interpolated: dict[Any, Terms] = {}
 
     def form(self, form: ufl.Form) -> dict[Theta, ufl.Form]:
         """Split a form."""
@@ -91,8 +126,8 @@ class Splitter:
             for theta, term in self.expression(integral.integrand()).items()
         )
 
-    def expression(self, expression: Any) -> Terms:
-        """Split an expression of any shape."""
+    def expression(self, expression: Any, facets: NDArray[np.int32] | None = None) -> Terms:
+        """Split an expression of any shape. If it is used only on `facets`, they may be given."""
         expression = ufl.as_ufl(expression)
         if varies(expression):
             expression, arguments = expand_derivatives(expression), extract_arguments(expression)
@@ -100,7 +135,12 @@ class Splitter:
                 self._diffusive.update(
                     unique_pre_traversal(principal(expression, arguments, arguments))
                 )
-        return self.split(expression)
+        terms = self.split(expression)
+        # Summands may cancel too, as in x (x − w) − w (x − w).
+        is_suspect = len(terms) > 2 and any(map(self._ranges.narrow_factors, terms))
+        if is_suspect and self._may_cancel(expression, [terms], _HARMLESS_FINAL_GROWTH):
+            self.doubts.append(Doubt(expression, self._ranges.points[:0], _CANCELS))
+        return terms
 
     def theta(self, expression: Any) -> Theta | None:
         """Return a scalar expression as a θ, or None if it depends on position."""
@@ -147,24 +187,70 @@ class Splitter:
                 # The whole coefficient sets the scale of the error, not a summand that may vanish.
                 return self._or_interpolated(Splitter.split, expression)
             return merge(pair for operand in operands for pair in self.split(operand).items())
-        if isinstance(expression, node.Product):
-            return multiply(self.split(operands[0]), self.split(operands[1]), node.Product)
         if isinstance(expression, node.ListTensor):
             return self._entrywise(node.ListTensor, operands)
+        if (cases := self._by_cases(expression)) is not None:
+            return {t: e for t, e in self.split(cases).items() if not vanishes(e)}
+        if isinstance(expression, node.Product):
+            return self._product(expression, *map(self.split, operands))
         if isinstance(expression, node.Conditional):
             return self._conditional(*operands)
         if isinstance(expression, node.Division) and operands[0] != 1:
-            reciprocal = self.split(node.Division(ufl.as_ufl(1), operands[1]))
-            return multiply(self.split(operands[0]), reciprocal, node.Product)
+            reciprocal = node.Division(ufl.as_ufl(1), operands[1])
+            terms = multiply(self.split(operands[0]), self.split(reciprocal), node.Product)
+            if reciprocal in self.interpolated:
+                self.interpolated[expression] = terms
+            return terms
         return self._or_interpolated(Splitter._nonlinear, expression)
+
+    def _by_cases(self, expression: Any) -> Any:
+        """Lift the conditionals out of a factor that separates only piece by piece, or give None.
+
+        A product is lifted whole, since its factors' pieces would multiply to terms that vanish.
+        """
+        operands = expression.ufl_operands
+        if isinstance(expression, node.Product) and not all(map(varies, operands)):
+            return None
+        if isinstance(expression, node.Conditional) and not varies(operands[0]):
+            return None
+        return lifted(expression, self._plain._obstacle) if self._lifts else None
+
+    @cached_property
+    def _plain(self) -> Splitter:
+        plain = Splitter(self._parameters)
+        plain._lifts, plain._ranges = False, self._ranges
+        return plain
+
+    def _obstacle(self, expression: Any) -> Any:
+        try:
+            self.split(expression)
+        except InseparableError as error:
+            return error.factor
+        return None
+
+    def _product(self, whole: Any, left: Terms, right: Terms) -> Terms:
+        if len(left) > 1 and len(right) > 1:
+            left, right = (merge(self._ranges.centred(terms)) for terms in (left, right))
+            if self._may_cancel(whole, [left, right], _HARMLESS_GROWTH):
+                self.doubts.append(Doubt(whole, self._ranges.points[:0], _CANCELS))
+        return multiply(left, right, node.Product)
+
+    def _may_cancel(self, whole: Any, factors: list[Terms], limit: float) -> bool:
+        # Interpolants are cardinal functions, which do not cancel however alike their θ are.
+        is_exact = self.interpolated.keys().isdisjoint(unique_pre_traversal(whole))
+        return is_exact and math.prod(map(self._ranges.growth, factors)) > limit
 
     def _or_interpolated(self, exact: Callable[[Splitter, Any], Terms], expression: Any) -> Terms:
         if self._approximate is None:
             return exact(self, expression)
+        trial = Splitter(self._parameters)
+        trial._ranges = self._ranges
         try:
-            return exact(Splitter(self._parameters), expression)
+            terms = exact(trial, expression)
         except InseparableError:
             return self._interpolated(expression)
+        self.doubts += trial.doubts
+        return terms
 
     def _entrywise(self, rebuild: Callable[..., Any], operands: tuple[Any, ...]) -> Terms:
         parts = [self.split(operand) for operand in operands]
@@ -198,7 +284,7 @@ class Splitter:
         if isinstance(expression, node.Power) and isinstance(last, node.ScalarValue):
             if (power := float(last)) > 0 and power.is_integer():
                 factors = [self.split(first)] * int(power)
-                return reduce(lambda a, b: multiply(a, b, node.Product), factors)
+                return reduce(partial(self._product, expression), factors)
             theta, term = self._single(first, expression)
             return merge([(theta**power, term**last)])
         if isinstance(expression, node.Sqrt | node.Abs | node.Ln):
@@ -216,6 +302,13 @@ class Splitter:
             raise InseparableError(whole)
         theta, term = reduce(operator.add, terms), next(iter(terms.values()))
         # Roots and logarithms need both factors positive, not just their product.
+        values = theta(self._ranges.points)
+        if values.min() < 0 < values.max() and not isinstance(whole, node.Division | node.Abs):
+            remedy = (
+                f"{theta} changes its sign within the parameters' ranges. Narrow them, or take "
+                "abs() of it."
+            )
+            self.doubts.append(Doubt(whole, self._ranges.extremes(theta), remedy))
         is_negative = theta(self._parameters.centre[None])[0] < 0
         return (-theta, -term) if is_negative else (theta, term)
 
@@ -226,9 +319,17 @@ class Splitter:
             if (number := self.theta(term)) is None:
                 raise InseparableError(expression)
             exponent += theta * number
+        # Neither factor may overflow where their product does not.
+        if self._ranges.largest(exponent) > _HARMLESS_EXPONENT / 4:
+            shift = self._ranges.middle(exponent)
+            spatial, exponent = spatial + shift, exponent - shift
+        if self._ranges.largest(exponent) > _HARMLESS_EXPONENT:
+            remedy = "Its exponent varies too much for double precision. Narrow the ranges."
+            self.doubts.append(Doubt(expression, self._ranges.extremes(exponent), remedy))
         return merge([(Theta.apply("exp", exponent), ufl.as_ufl(ufl.exp(spatial)))])
 
     def _interpolated(self, expression: Any) -> Terms:
         if self._approximate is None or extract_arguments(expression):
             raise InseparableError(expression)
-        return self._approximate(expression, expression in self._diffusive)
+        self.interpolated[expression] = self._approximate(expression, expression in self._diffusive)
+        return self.interpolated[expression]

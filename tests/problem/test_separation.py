@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import ufl
@@ -81,6 +83,43 @@ def test_tensors_derivatives_and_laws_of_powers_separate():
         + B * S.u * S.v * ufl.ds
         + ufl.avg(A * S.u) * ufl.avg(S.v) * ufl.dS
     )
+
+
+PIECES = ufl.conditional(X > 0.5, A, ufl.conditional(Y < 0.4, B, 2))
+INDICATOR = fx.read_field(np.eye(2), S.Q, positive=False)
+
+
+def test_functions_of_piecewise_expressions_separate():
+    functions = [
+        1 / PIECES,
+        X / (ROUGH * PIECES),
+        1 / (1 + ufl.conditional(X > 0.5, A, 0)),
+        ufl.sqrt(PIECES) + ufl.ln(PIECES) + ufl.exp(X - PIECES) + PIECES**-1.5,
+        abs(PIECES - 1.5) + ufl.max_value(PIECES, 1.5) + ufl.conditional(PIECES > 1.5, X, Y),
+        ufl.conditional(ufl.Or(X < 0.2, ufl.Not(Y < 0.7)), 2, 3) ** A,
+        1 / (A * INDICATOR + B * (1 - INDICATOR)),
+    ]
+    harmonic = 2 / (1 / PIECES("+") + 1 / PIECES("-"))
+    jumps = harmonic * ufl.jump(S.u * INDICATOR) * ufl.jump(S.v * INDICATOR)
+    check(sum(functions) * S.u * S.v * ufl.dx(degree=2) + jumps * ufl.dS(degree=2))
+
+
+def test_disjoint_regions_give_one_term_each():
+    edges = np.linspace(0, 1, 13)
+    layers = [
+        ufl.conditional(ufl.And(low <= X, high > X), A + k, 0)
+        for k, (low, high) in enumerate(pairwise(edges))
+    ]
+    terms = check(1 / sum(layers) * S.u * S.v * ufl.dx(degree=2))
+    assert set(terms) - {A.theta**0} == {1 / (A.theta + k) for k in range(12)}
+
+
+def test_a_piecewise_geometry_map_gives_its_few_terms():
+    jacobian = ufl.as_matrix([[ufl.conditional(X > 0.5, A, 1), 0], [0, B]])
+    du, dv = (ufl.inv(jacobian).T * ufl.grad(w) for w in (S.u, S.v))
+    terms = check(ufl.inner(du, dv) * ufl.det(jacobian) * ufl.dx(degree=2))
+    a, b = S.parameters.thetas
+    assert set(terms) == {b / a, a / b, b, 1 / b}
 
 
 def test_terms_of_equal_theta_merge():
