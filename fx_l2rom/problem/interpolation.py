@@ -30,7 +30,8 @@ from fx_l2rom.parameters.theta import Theta
 from fx_l2rom.problem.expressions import is_scalar, scalar_function
 from fx_l2rom.problem.measures import Rows
 from fx_l2rom.problem.nodes import Nodes, nodes_on, points_between
-from fx_l2rom.problem.separation import InseparableError, Splitter, Terms, merge
+from fx_l2rom.problem.obstacles import InseparableError
+from fx_l2rom.problem.separation import Splitter, Terms, merge
 
 _MAX_DEGREE = 6
 _MAX_TERMS = 300

@@ -29,13 +29,13 @@ class Ranges:
     """Judges θ by its values at fixed points, which are the same on every rank."""
 
     def __init__(self, parameters: Parameters) -> None:
-        self._parameters = parameters
+        self.parameters = parameters
 
     @cached_property
     def points(self) -> Array:
         """Random points, and two opposite corners pulled just inside, where θ may be singular."""
-        corners = np.outer([1e-6, 1 - 1e-6], np.ones(len(self._parameters)))
-        return np.vstack([self._parameters.sample(_SAMPLES), self._parameters.quantiles(corners)])
+        corners = np.outer([1e-6, 1 - 1e-6], np.ones(len(self.parameters)))
+        return np.vstack([self.parameters.sample(_SAMPLES), self.parameters.quantiles(corners)])
 
     def extremes(self, theta: Theta) -> Array:
         """Return the points where θ is least and greatest."""
@@ -88,7 +88,7 @@ class Ranges:
             return []
         tree, factors = to_json(theta), [theta]
         if isinstance(tree, list) and tree[0] == "product":
-            factors = [from_json(factor, self._parameters.names) for factor in tree[1:]]
+            factors = [from_json(factor, self.parameters.names) for factor in tree[1:]]
         return [factor for factor in factors if self._is_narrow(factor)]
 
     def _is_narrow(self, theta: Theta) -> bool:

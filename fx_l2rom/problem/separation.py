@@ -8,9 +8,7 @@ A step that may lose digits, or holds for some signs only, leaves a `Doubt` for 
 from __future__ import annotations
 
 import math
-import operator
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from typing import Any
 
@@ -21,12 +19,10 @@ from ufl import classes as node
 from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.parameters.space import Parameters
 from fx_l2rom.parameters.theta import ONE, Theta
 from fx_l2rom.problem.constants import ParameterConstant, varies
 from fx_l2rom.problem.expressions import (
-    FUNCTIONS,
     is_scalar,
     is_uniform,
     principal,
@@ -34,6 +30,8 @@ from fx_l2rom.problem.expressions import (
     value_of,
     vanishes,
 )
+from fx_l2rom.problem.laws import Laws
+from fx_l2rom.problem.obstacles import Doubt, InseparableError
 from fx_l2rom.problem.piecewise import lifted
 from fx_l2rom.problem.ranges import Ranges
 
@@ -44,41 +42,12 @@ _TRANSPARENT = (node.Conj, node.Real, node.Variable)
 _LINEAR = (node.Indexed, node.IndexSum, node.ComponentTensor, node.Restricted)
 # A product whose terms exceed its value by less than this keeps 11 of its 16 digits.
 _HARMLESS_GROWTH = 1e5
-# exp(±100) leaves the other factor 260 of the 308 decades of a double.
-_HARMLESS_EXPONENT = 100
 # A finished sum is multiplied no further, so it may use up half of the digits.
 _HARMLESS_FINAL_GROWTH = 1e8
 _CANCELS = (
     "Multiplied out, its terms cancel. Measure positions and parameters from a reference value, "
     "so that each bracket is a sum of small terms."
 )
-
-
-class InseparableError(ValueError):
-    """A factor mixes the parameters with x."""
-
-    def __init__(self, factor: Any) -> None:
-        super().__init__()
-        self.factor = factor
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (str(self.factor),)
-
-    def __str__(self) -> str:
-        return (
-            f"the factor {self.factor} mixes parameters with position and does not separate. "
-            "Rewrite it as a sum of products, or pass interpolation_tolerance= to ControlProblem "
-            "to approximate a scalar coefficient by empirical interpolation."
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Doubt:
-    """A factor whose split needs a numerical check, above all at `points`, and its remedy."""
-
-    factor: Any
-    points: Array
-    remedy: str
 
 
 def merge(pairs: Iterable[tuple[Theta, Any]]) -> Terms:
@@ -274,59 +243,11 @@ class Splitter:
         return merge(taken + left)
 
     def _nonlinear(self, expression: Any) -> Terms:
-        """Use the laws of powers and logarithms, the only way that such a factor separates."""
-        first, last = expression.ufl_operands[0], expression.ufl_operands[-1]
-        if isinstance(expression, node.Exp):
-            return self._exponential(expression)
-        if isinstance(expression, node.Division):
-            theta, term = self._single(last, expression)
-            return merge([(1 / theta, 1 / term)])
-        if isinstance(expression, node.Power) and isinstance(last, node.ScalarValue):
-            if (power := float(last)) > 0 and power.is_integer():
-                factors = [self.split(first)] * int(power)
-                return reduce(partial(self._product, expression), factors)
-            theta, term = self._single(first, expression)
-            return merge([(theta**power, term**last)])
-        if isinstance(expression, node.Sqrt | node.Abs | node.Ln):
-            theta, term = self._single(first, expression)
-            theta = Theta.apply(FUNCTIONS[type(expression)], theta)
-            term = expression._ufl_expr_reconstruct_(term)
-            if isinstance(expression, node.Ln):
-                return merge([(theta, ufl.as_ufl(1.0)), (ONE, term)])
-            return merge([(theta, term)])
-        raise InseparableError(expression)
-
-    def _single(self, operand: Any, whole: Any) -> tuple[Theta, Any]:
-        terms = self.split(operand)
-        if len(set(terms.values())) != 1:
-            raise InseparableError(whole)
-        theta, term = reduce(operator.add, terms), next(iter(terms.values()))
-        # Roots and logarithms need both factors positive, not just their product.
-        values = theta(self._ranges.points)
-        if values.min() < 0 < values.max() and not isinstance(whole, node.Division | node.Abs):
-            remedy = (
-                f"{theta} changes its sign within the parameters' ranges. Narrow them, or take "
-                "abs() of it."
-            )
-            self.doubts.append(Doubt(whole, self._ranges.extremes(theta), remedy))
-        is_negative = theta(self._parameters.centre[None])[0] < 0
-        return (-theta, -term) if is_negative else (theta, term)
-
-    def _exponential(self, expression: Any) -> Terms:
-        terms = dict(self.split(expression.ufl_operands[0]))
-        spatial, exponent = terms.pop(ONE, 0.0), Theta.constant(0.0)
-        for theta, term in terms.items():
-            if (number := self.theta(term)) is None:
-                raise InseparableError(expression)
-            exponent += theta * number
-        # Neither factor may overflow where their product does not.
-        if self._ranges.largest(exponent) > _HARMLESS_EXPONENT / 4:
-            shift = self._ranges.middle(exponent)
-            spatial, exponent = spatial + shift, exponent - shift
-        if self._ranges.largest(exponent) > _HARMLESS_EXPONENT:
-            remedy = "Its exponent varies too much for double precision. Narrow the ranges."
-            self.doubts.append(Doubt(expression, self._ranges.extremes(exponent), remedy))
-        return merge([(Theta.apply("exp", exponent), ufl.as_ufl(ufl.exp(spatial)))])
+        if isinstance(expression, node.Power):
+            base, power = expression.ufl_operands
+            if isinstance(power, node.ScalarValue) and float(power) > 0 and float(power) % 1 == 0:
+                return reduce(partial(self._product, expression), [self.split(base)] * int(power))
+        return merge(Laws(self.split, self.theta, self._ranges, self.doubts).apply(expression))
 
     def _interpolated(self, expression: Any) -> Terms:
         if self._approximate is None or extract_arguments(expression):
