@@ -1,8 +1,36 @@
-"""Sharing the neighbourhoods among the ranks, and sending each rank the cells that it needs."""
+"""Sharing the neighbourhoods among the ranks, and sending each rank the cells that it needs.
+
+The mesh's own partition cuts through neighbourhoods. So each rank is given a run of grid nodes, and
+a copy of every fine cell in the boxes around them. After that, local problems need no messages.
+
+      +-------+-------+-------+      +  a grid node (a corner of the coarse boxes)
+      | . . . | . . . |       |      O  a grid node of this rank, in `Cells.owned`
+      | . . . | . . . |       |      .  a fine cell that this rank holds
+      +-------O-------+-------+
+      | : : : | : : : |       |      :  the same, and in the neighbourhood of the lower O,
+      | : : : | : : : |       |         which `Cells.around` lists and a `Region` numbers
+      +-------O-------+-------+
+      | : : : | : : : |       |      With oversampling a rank also holds the next layer of
+      | : : : | : : : |       |      boxes. `Cells.boxes` lists those held for each grid node.
+      +-------+-------+-------+
+
+`Cells` is two tables. The cells are sorted by box and then by key, and the fine nodes by key. A key
+is a number that depends on position alone, so a local matrix has the same order on any ranks.
+
+                     one row a cell                          one row a fine node
+                     matrices  midpoints  connectivity       keys  positions  valences  rows  lifts
+    starts[0] -> 0   [ ... ]   [ ... ]    0 1 3 4 ---+   0    ...
+                 1   [ ... ]   [ ... ]    1 2 4 5    |   :
+    starts[1] -> 2   [ ... ]   [ ... ]    3 4 6 7    +-> 4    ...
+
+A "node" is a fine one, where the state has a value, unless it is called a grid node. An "entry" is
+one component of the state at one node. A "reference" is a parameter value of `references.py`.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 from mpi4py import MPI
 import numpy as np
@@ -15,45 +43,59 @@ from fx_l2rom.distributed.dofs import Dofs, Index, largest_at_nodes, with_ghosts
 from fx_l2rom.distributed.parallel import exchange, first_of, total
 from fx_l2rom.multiscale.grid import ON_LINE, Grid
 
-OVERSAMPLING = 0.25  # in boxes
+OVERSAMPLING = 0.25  # in boxes: how far a widened neighbourhood reaches into the next layer
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """Some of a rank's cells. An entry is one component at one node."""
+    """Some of a rank's cells, with their nodes numbered from 0."""
 
-    cells: Index
-    nodes: Index  # into the rank's nodes
-    connectivity: Index  # (cells, nodes of a cell), into `nodes`
-    is_inner: NDArray[np.bool_]  # all cells at the node are in the region
+    cells: Index  # rows of the table of cells
+    nodes: Index  # rows of the table of nodes
+    connectivity: Index  # (cells, nodes of a cell), as places in `nodes`
+    is_inner: NDArray[np.bool_]  # (nodes,): all the mesh's cells at the node are in the region
 
     def assemble(self, matrices: Array) -> sparse.csr_array:
         """Sum this region's element `matrices`, with natural conditions all round."""
-        size = matrices.shape[-1] // self.connectivity.shape[1]
-        entries = (self.connectivity[:, :, None] * size + np.arange(size)).reshape(
-            len(self.cells), -1
+        corners = self.connectivity.shape[1]
+        pointers, columns, places = _pattern(
+            self.connectivity.tobytes(), corners, matrices.shape[-1] // corners
         )
-        entries = entries.astype(np.int32)
-        width, order = entries.shape[1], len(self.nodes) * size
-        places = (np.repeat(entries, width, axis=1).ravel(), np.tile(entries, width).ravel())
-        return sparse.csr_array((matrices.ravel(), places), shape=(order, order))
+        order = len(pointers) - 1
+        entries = np.bincount(places, matrices.ravel())
+        return sparse.csr_array((entries, columns.copy(), pointers.copy()), shape=(order, order))
+
+
+@lru_cache(maxsize=4)
+def _pattern(connectivity: bytes, corners: int, components: int) -> tuple[Index, Index, Index]:
+    """Return a CSR pattern, and the place in it of each number in the element matrices.
+
+    On a regular mesh, one region after another has the same connectivity.
+    """
+    nodes = np.frombuffer(connectivity, dtype=np.int64).reshape(-1, corners)
+    entries = (nodes[:, :, None] * components + np.arange(components)).reshape(len(nodes), -1)
+    order = entries.max() + 1
+    pairs = (entries[:, :, None] * order + entries[:, None, :]).ravel()
+    distinct, places = np.unique(pairs, return_inverse=True)
+    pointers = np.searchsorted(distinct, order * np.arange(order + 1))
+    return pointers.astype(np.int32), (distinct % order).astype(np.int32), places
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The fine data of one rank's neighbourhoods, in an order that no partition changes."""
+    """The fine cells and nodes of one rank's neighbourhoods. Lengths are in units of boxes."""
 
     grid: Grid
     owned: Index  # the numbers of this rank's grid nodes
-    reach: sparse.csr_array  # the boxes held for each grid node
-    starts: Index  # where each box's cells begin
-    connectivity: Index  # (cells, nodes of a cell)
-    midpoints: Array  # (cells, dimension), in boxes
-    matrices: Array  # (cells, references, n, n)
+    boxes: sparse.csr_array  # (grid nodes, boxes): those that a grid node's local problems need
+    starts: Index  # (boxes + 1,): the row at which each box's cells begin
+    connectivity: Index  # (cells, nodes of a cell): rows of the table of nodes
+    midpoints: Array  # (cells, dimension)
+    matrices: Array  # (cells, references, entries of a cell, entries of a cell): the stiffness
     keys: Index  # (nodes,)
-    positions: Array  # (nodes, dimension), in boxes; a node between blocks is moved onto the line
-    valences: Index  # (nodes,): the number of the mesh's cells at it
-    rows: Index  # (nodes, components): the global number of the unknown, or −1
+    positions: Array  # (nodes, dimension); a node between the cells of two boxes is on their line
+    valences: Index  # (nodes,): how many cells of the whole mesh meet there
+    rows: Index  # (nodes, components): the row in the fine matrices, or −1 for a Dirichlet value
     lifts: Array  # (nodes, components, terms): the Dirichlet values
 
     @property
@@ -61,16 +103,25 @@ class Cells:
         return self.rows.shape[1]
 
     def region(self, cells: Index) -> Region:
-        nodes, connectivity = np.unique(self.connectivity[cells], return_inverse=True)
-        is_inner = np.bincount(connectivity.ravel()) == self.valences[nodes]
-        return Region(cells, nodes, connectivity.reshape(len(cells), -1), is_inner)
+        """Number the nodes of these rows of the table of cells."""
+        corners = self.connectivity.take(cells, axis=0)
+        first = corners.min()
+        counts = np.bincount((corners - first).ravel())
+        nodes = np.flatnonzero(counts)
+        is_inner = counts[nodes] == self.valences[first + nodes]
+        places = np.empty(len(counts), dtype=np.int64)
+        places[nodes] = np.arange(len(nodes))
+        return Region(cells, first + nodes, places[corners - first], is_inner)
 
     def around(self, node: int, margin: float = 0.0) -> Index:
         """Return the cells of a grid node's neighbourhood, widened by `margin` boxes."""
-        boxes = self.reach.indices[self.reach.indptr[node] : self.reach.indptr[node + 1]]
+        boxes = self.boxes.indices[self.boxes.indptr[node] : self.boxes.indptr[node + 1]]
         cells = np.concatenate([np.arange(self.starts[box], self.starts[box + 1]) for box in boxes])
-        offsets = self.midpoints[cells] + ON_LINE - np.unravel_index(node, self.grid.node_shape)
-        return cells[((offsets >= -1 - margin) & (offsets < 1 + margin)).all(axis=1)]
+        is_within = np.ones(len(cells), dtype=bool)
+        for axis, centre in enumerate(np.unravel_index(node, self.grid.node_shape)):
+            offsets = self.midpoints[cells, axis] + ON_LINE - centre
+            is_within &= (offsets >= -1 - margin) & (offsets < 1 + margin)
+        return cells[is_within]
 
 
 def distribute(
@@ -85,25 +136,28 @@ def distribute(
     count = len(matrices)
     numbers = grid.number(boxes[:count])
 
+    # A grid node's work is the number of its cells. The ranks cut the running total evenly.
     work = grid.around() @ total(comm, np.bincount(numbers, minlength=int(np.prod(grid.shape))))
     owners = ((np.cumsum(work) - work / 2) * comm.size / work.sum()).astype(np.int64)
     active = np.flatnonzero(work)
     ownership = sparse.csr_array(
         (np.ones(len(active)), (active, owners[active])), shape=(len(work), comm.size)
     )
-    reach = grid.around(layers=int(oversampled))
-    sent, ranks = sparse.csr_array(reach.T @ ownership)[numbers].nonzero()
+    needs = grid.around(layers=int(oversampled))
+    # Cell sent[i] goes to ranks[i]: to every rank with a grid node that needs the cell's box.
+    sent, ranks = sparse.csr_array(needs.T @ ownership)[numbers].nonzero()
 
     first = first_of(comm, len(states.indices))
     rows = np.where(states.free, first + np.cumsum(states.free) - 1, -1)
     values = np.array([with_ghosts(space, lift) for lift in lifts]).T
     at_nodes = [
         states.node_keys,
-        _snapped(space, grid, boxes),
+        _positions(space, grid, boxes),
         _valences(space, count),
         with_ghosts(space, rows).reshape(-1, size),
         values.reshape(len(states.node_keys), size, len(lifts)),
     ]
+    # A node goes along with its cells. Several ranks may send it, and one copy is kept.
     needed, to = np.divmod(
         np.unique(nodes[sent].astype(np.int64) * comm.size + ranks[:, None]), comm.size
     )
@@ -111,13 +165,13 @@ def distribute(
     keys, once = np.unique(at_nodes[0], return_index=True)
 
     at_cells = [numbers, states.cell_keys, states.node_keys[nodes], midpoints, matrices]
-    numbers, labels, corners, midpoints, matrices = exchange(comm, ranks, sent, at_cells)
-    order = np.lexsort((labels, numbers))
+    numbers, cell_keys, corners, midpoints, matrices = exchange(comm, ranks, sent, at_cells)
+    order = np.lexsort((cell_keys, numbers))
     return Cells(
         grid,
         active[owners[active] == comm.rank],
-        reach,
-        np.searchsorted(numbers[order], np.arange(reach.shape[1] + 1)),
+        needs,
+        np.searchsorted(numbers[order], np.arange(needs.shape[1] + 1)),
         np.searchsorted(keys, corners[order]),
         midpoints[order],
         matrices[order],
@@ -125,7 +179,7 @@ def distribute(
     )
 
 
-def _snapped(space: fem.FunctionSpace, grid: Grid, boxes: Index) -> Array:
+def _positions(space: fem.FunctionSpace, grid: Grid, boxes: Index) -> Array:
     """Move each node into all the boxes of its cells, so that hats end where neighbourhoods do."""
     upper = np.column_stack([largest_at_nodes(space, along[:, None]) for along in boxes.T])
     lower = np.column_stack([-largest_at_nodes(space, -along[:, None]) for along in boxes.T])

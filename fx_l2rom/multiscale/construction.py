@@ -21,7 +21,7 @@ from fx_l2rom.multiscale.enrichment import energies, enriched, local_corrections
 from fx_l2rom.multiscale.grid import Grid
 from fx_l2rom.multiscale.partition import partition_of_unity
 from fx_l2rom.multiscale.references import Ratios, choose_references, covering_points, nearest
-from fx_l2rom.multiscale.spectral import SnapshotSpace, offline_functions
+from fx_l2rom.multiscale.spectral import SnapshotSpace, local_modes
 from fx_l2rom.optimality.assembly import Operators
 from fx_l2rom.optimality.elimination import Eliminated
 from fx_l2rom.optimality.saddle import SaddleSolver
@@ -73,10 +73,7 @@ def build_space(
     )
     with collective(comm):
         chi = partition_of_unity(cells)
-        neighbourhoods = [
-            offline_functions(cells, chi, node, modes, snapshots, np.flatnonzero(is_used[node]))
-            for node in cells.owned
-        ]
+        neighbourhoods = local_modes(cells, chi, modes, snapshots, is_used)
     spectra = list(itertools.chain(*comm.allgather([n.spectrum for n in neighbourhoods])))
     width = max(map(len, spectra))
     padded = np.array([np.pad(s, (0, width - len(s)), constant_values=np.nan) for s in spectra])

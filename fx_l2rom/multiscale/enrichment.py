@@ -20,7 +20,7 @@ from fx_l2rom.distributed.algebra import Array, apply, columnwise, weights
 from fx_l2rom.distributed.dofs import Index
 from fx_l2rom.distributed.parallel import collective, total
 from fx_l2rom.multiscale.cells import OVERSAMPLING, Cells
-from fx_l2rom.multiscale.local import factor
+from fx_l2rom.multiscale.local import factor, finite
 from fx_l2rom.multiscale.spectral import Neighbourhood, Patch
 from fx_l2rom.optimality.assembly import Operators
 from fx_l2rom.optimality.elimination import Eliminated
@@ -106,7 +106,7 @@ def _leading(functions: Array, known: Array, energy: sparse.csr_array) -> Candid
     new = (
         functions - known @ np.linalg.lstsq(known.T @ pushed, pushed.T @ functions, rcond=1e-14)[0]
     )
-    values, directions = np.linalg.eigh(new.T @ (energy @ new))
+    values, directions = np.linalg.eigh(finite(new.T @ (energy @ new)))
     return Candidates(new @ directions[:, -_MOST:], values[-_MOST:])
 
 

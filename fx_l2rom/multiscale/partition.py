@@ -16,6 +16,7 @@ from fx_l2rom.multiscale.grid import hats
 from fx_l2rom.multiscale.local import extend
 
 _CELLS_AT_ONCE = 4096
+_LIGHTEST = 1e-14  # of the largest weight; where every χ is flat, rounding is all that is left
 
 
 def partition_of_unity(cells: Cells) -> Array:
@@ -27,23 +28,33 @@ def partition_of_unity(cells: Cells) -> Array:
     cuts = ends[np.unique(ends // _CELLS_AT_ONCE, return_index=True)[1]]
     for first, last in itertools.pairwise(np.union1d(cuts, ends[-1])):
         region = cells.region(np.arange(first, last))
-        matrix = region.assemble(_scalar(cells, region, reference=0))
+        matrix = region.assemble(_scalar(cells, slice(first, last))[:, 0])
         is_given = on_line[region.nodes] | (cells.rows[region.nodes] < 0).all(axis=1)
         chi[region.nodes] = extend(matrix, chi[region.nodes], is_given)
     return chi
 
 
-def spectral_weight(cells: Cells, region: Region, chi: Array, reference: int) -> Array:
-    """Return the lumped mass matrix of κ Σ|∇χ_j|², at the region's entries."""
-    values = chi[cells.connectivity[region.cells]]
-    # Differences first: a stiff cell would otherwise drown its own energy in rounding.
-    values = values - values[:, :1]
-    energies = np.einsum("cij,cij->c", values, _scalar(cells, region, reference) @ values)
+def cell_weights(cells: Cells, chi: Array) -> Array:
+    """Return ∫ κ Σ|∇χ_j|² over each cell, shape (cells, references)."""
+    weights = np.empty(cells.matrices.shape[:2])
+    for first in range(0, len(weights), _CELLS_AT_ONCE):
+        run = slice(first, first + _CELLS_AT_ONCE)
+        values = chi[cells.connectivity[run]]
+        # Differences first: a stiff cell would otherwise drown its own energy in rounding.
+        values = values - values[:, :1]
+        weights[run] = np.einsum(
+            "crij,cij->cr", _scalar(cells, run), values @ values.swapaxes(1, 2)
+        )
+    return weights
+
+
+def lumped(region: Region, weights: Array, components: int) -> Array:
+    """Share the `weights` of a region's cells equally among their entries."""
     count = region.connectivity.shape[1]
-    lumped = np.bincount(region.connectivity.ravel(), np.repeat(energies / count, count))
-    return np.repeat(np.maximum(lumped, 1e-14 * lumped.max()) / cells.components, cells.components)
+    sums = np.bincount(region.connectivity.ravel(), np.repeat(weights / count, count))
+    return np.repeat(np.maximum(sums, _LIGHTEST * sums.max()) / components, components)
 
 
-def _scalar(cells: Cells, region: Region, reference: int) -> Array:
-    matrices, size = cells.matrices[region.cells, reference], cells.components
-    return np.sum([matrices[:, c::size, c::size] for c in range(size)], axis=0)
+def _scalar(cells: Cells, run: slice) -> Array:
+    matrices, size = cells.matrices[run], cells.components
+    return np.sum([matrices[..., c::size, c::size] for c in range(size)], axis=0)

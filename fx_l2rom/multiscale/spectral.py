@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -17,9 +18,10 @@ from scipy import sparse
 from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.dofs import Index
 from fx_l2rom.multiscale.cells import OVERSAMPLING, Cells, Region
+from fx_l2rom.multiscale.eigen import Eigensolver
 from fx_l2rom.multiscale.grid import colour
-from fx_l2rom.multiscale.local import canonical, extend, factor, finite, lowest_modes, orthonormal
-from fx_l2rom.multiscale.partition import spectral_weight
+from fx_l2rom.multiscale.local import canonical, extend, factor, finite, orthonormal
+from fx_l2rom.multiscale.partition import cell_weights, lumped
 
 SnapshotSpace = Literal["fine", "harmonic", "oversampled", "force"]
 
@@ -68,7 +70,7 @@ class Patch:
         rows = cells.rows[region.nodes].ravel()
         return cls(region, np.repeat(own, size), rows, keys, np.repeat(region.is_inner, size))
 
-    @property
+    @cached_property
     def support(self) -> NDArray[np.bool_]:
         return (self.chi != 0) & (self.rows >= 0)
 
@@ -80,10 +82,29 @@ class Patch:
         return (self.chi[:, None] * columns)[self.support]
 
 
-def offline_functions(
-    cells: Cells, chi: Array, node: int, modes: int, snapshots: SnapshotSpace, references: Index
+def local_modes(
+    cells: Cells, chi: Array, modes: int, snapshots: SnapshotSpace, is_used: NDArray[np.bool_]
+) -> list[Neighbourhood]:
+    """Build this rank's neighbourhoods. `is_used` (grid nodes, references) says at which μ."""
+    weights = cell_weights(cells, chi)
+    with Eigensolver() as solver:
+        return [
+            _neighbourhood(cells, chi, weights, solver, node, modes, snapshots, is_used[node])
+            for node in cells.owned
+        ]
+
+
+def _neighbourhood(
+    cells: Cells,
+    chi: Array,
+    weights: Array,
+    solver: Eigensolver,
+    node: int,
+    modes: int,
+    snapshots: SnapshotSpace,
+    is_used: NDArray[np.bool_],
 ) -> Neighbourhood:
-    """Build a node's functions from its modes at each of `references`, the first of which is 0."""
+    """Build a node's functions from its modes at each reference used, the first of which is 0."""
     patch = Patch.of(cells, chi, node, OVERSAMPLING if snapshots == "oversampled" else 0.0)
     support = patch.support
     is_fixed = (patch.rows < 0) & (patch.chi != 0)
@@ -92,10 +113,12 @@ def offline_functions(
     result = Neighbourhood(node, patch.rows[support], np.empty((support.sum(), 0)), np.empty(0))
     if not support.any():
         return result
-    for reference in references:
+    for reference in np.flatnonzero(is_used).tolist():
         stiffness = patch.stiffness(cells, reference)
-        weight = spectral_weight(cells, patch.region, chi, reference)
-        values, vectors = _modes(cells, patch, stiffness, weight, is_fixed, modes, snapshots)
+        weight = lumped(patch.region, weights[patch.region.cells, reference], cells.components)
+        values, vectors = _modes(
+            cells, patch, solver, stiffness, weight, is_fixed, modes, snapshots
+        )
         functions = patch.pasted(vectors)
         if reference == 0:
             # The Dirichlet data come with their own harmonic extension, which no mode could mimic.
@@ -112,6 +135,7 @@ def offline_functions(
 def _modes(
     cells: Cells,
     patch: Patch,
+    solver: Eigensolver,
     stiffness: sparse.csr_array,
     weight: Array,
     is_fixed: NDArray[np.bool_],
@@ -119,13 +143,13 @@ def _modes(
     snapshots: SnapshotSpace,
 ) -> tuple[Array, Array]:
     kept = ~is_fixed
-    matrix, weight = stiffness[kept][:, kept], weight[kept]
+    matrix, weight = (stiffness if kept.all() else stiffness[kept][:, kept]), weight[kept]
     within = None
     if snapshots == "force":
         within = _forced(cells, patch, matrix, weight, kept, count)
     elif snapshots != "fine":
         within = _harmonic(matrix, weight, ~patch.is_inner[kept] | (patch.rows[kept] < 0))
-    values, vectors = lowest_modes(matrix, weight, count, patch.keys[kept], within)
+    values, vectors = solver.lowest_modes(matrix, weight, count, patch.keys[kept], within)
     embedded = np.zeros((len(kept), len(values)))
     embedded[kept] = vectors
     return values, embedded
@@ -167,7 +191,7 @@ def _novel(candidates: Array, known: Array, energy: sparse.csr_array) -> Array:
     """Return the combinations of `candidates` that `known` approximates badly in this energy."""
 
     def normalised(columns: Array, floor: float) -> Array:
-        values, vectors = np.linalg.eigh(columns.T @ (energy @ columns))
+        values, vectors = np.linalg.eigh(finite(columns.T @ (energy @ columns)))
         large = values > floor * (values.max(initial=0.0) if floor < 1e-6 else 1.0)
         return columns @ (vectors[:, large] / np.sqrt(values[large]))
 
