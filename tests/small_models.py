@@ -5,7 +5,8 @@ import numpy as np
 import fx_l2rom as fx
 from fx_l2rom.parameters.theta import ONE
 from fx_l2rom.reduced.affine import Affine
-from fx_l2rom.reduced.certificate import Certificate
+from fx_l2rom.reduced.certificate import Certificate, Convexity, Stability
+from fx_l2rom.reduced.enclosure import Enclosure
 from fx_l2rom.reduced.field import Field, StoredSpace
 from fx_l2rom.reduced.projection import Projection
 from fx_l2rom.reduced.record import FitRecord
@@ -60,20 +61,29 @@ def saddle(rank=2, seed=0, penalty=2e-3, contrast=1.0):
     return system(a, b, {theta: term[None] for theta, term in b.items()}, blocks=(rank, size))
 
 
+def exactly(value):
+    return Enclosure(affine({ONE: [value, value]}), np.ones((1, 1)), np.full(1, value))
+
+
 def complete():
     """A model with every optional part: projection, certificate, fields and a fit record."""
     rng, projected = np.random.default_rng(1), saddle()
     residuals = [affine({t: rng.random((3, 11)) for t in (ONE, MU)}) for _ in range(3)]
     certificate = Certificate(
         "fine FEM",
-        *residuals,
-        penalty=affine({ONE: 2e-3}),
-        coupling=affine({ONE: 0.3}),
-        spectra=affine({ONE: [0.1, 1], MU: [0, 1]}),
-        anchors=np.ones((1, 2)),
-        anchor_values=np.ones(1),
-        observed_constant=0.3,
-        poincare_constant=0.3,
+        tuple(residuals),
+        projected.blocks,
+        Stability(
+            Enclosure(affine({ONE: [0.1, 1], MU: [0, 1]}), np.ones((1, 2)), np.ones(1)),
+            Convexity(exactly(1.0), exactly(1.0), 2e-3, is_joint=False),
+            coupling=affine({ONE: 0.3}),
+            extension=affine({}, ()),
+            observed_constant=0.3,
+            poincare_constant=0.3,
+            control_constant=1.0,
+            is_proved=True,
+        ),
+        None,
         cost_rounding=1e-18,
     )
     offset = affine({ONE: 1.0, MU**2: 0.5})

@@ -17,9 +17,9 @@ from fx_l2rom.distributed.parallel import on_root
 from fx_l2rom.fem_io.raster import Raster, rasters
 from fx_l2rom.models.model import discretisation
 from fx_l2rom.multiscale.model import MultiscaleModel
-from fx_l2rom.optimality.assembly import Operators
+from fx_l2rom.optimality.operators import Operators
 from fx_l2rom.problem.measures import compiled
-from fx_l2rom.problem.statement import regularisation
+from fx_l2rom.problem.objective import controlled_region, regularisation
 from fx_l2rom.report.content import Findings, Picture, Plane, affordable_samples
 from fx_l2rom.uq.fields import field_statistics
 from fx_l2rom.workflow.job import Job, relative_error
@@ -94,8 +94,8 @@ def coefficient_at_centre(operators: Operators) -> fem.Function:
     pairs = fem.functionspace(mesh, ("DG", 0, (2,)))
     test, zero = ufl.TestFunction(pairs), ufl.zero(u.ufl_shape)
     form = len(gradients) * test[1] * ufl.dx
-    thetas = weights(operators.state_forms, problem.parameters.centre[None])[0]
-    for theta, term in zip(thetas.tolist(), operators.state_forms.values(), strict=True):
+    thetas = weights(operators.forms.state, problem.parameters.centre[None])[0]
+    for theta, term in zip(thetas.tolist(), operators.forms.state.values(), strict=True):
         for integral in expand_derivatives(term).integrals_by_type("cell"):
             energy = sum(
                 ufl.replace(
@@ -121,7 +121,7 @@ def _control_view(operators: Operators) -> View:
     problem, free = operators.problem, operators.controls.free
     is_partial = operators.comm.allreduce(int(not free.all())) > 0
     is_solid = problem.mesh.topology.dim == 3
-    if not problem.control.integrals_by_type("cell") or (is_partial and is_solid):
+    if not controlled_region(problem).integrals_by_type("cell") or (is_partial and is_solid):
         return partial(Raster.project, entries=free)
     return Raster.sample
 
@@ -168,11 +168,11 @@ def _statement(operators: Operators) -> dict[str, str]:
         "Mesh": f"{cells:,} {topology.cell_type.name} cells",
         "State u": element(problem.state_space),
         "Control f": element(problem.control_space),
-        "Controlled on": region(problem.control),
+        "Controlled on": region(controlled_region(problem)),
         "Observed on": region(1.0 * problem.observation(domain=problem.mesh)),
         "β": str(regularisation(problem)),
-        "θ of the state operator": listed(operators.stiffness.thetas),
-        "θ of the control operator": listed(operators.coupling.thetas),
-        "θ of the target": listed(operators.target.thetas),
-        "θ of the load": listed(operators.load.thetas),
+        "θ of the state operator": listed(operators.system.stiffness.thetas),
+        "θ of the control operator": listed(operators.system.coupling.thetas),
+        "θ of the target": listed(operators.system.right[1].thetas),
+        "θ of the load": listed(operators.system.right[2].thetas),
     }

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import signal
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 from mpi4py import MPI
@@ -16,12 +16,15 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
+from fx_l2rom.distributed.parallel import first_of
 from fx_l2rom.parameters.theta import Theta
-from fx_l2rom.reduced.affine import Affine
+from fx_l2rom.reduced.affine import coefficients
 
 Array = NDArray[np.float64]
 
 SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+
+_ROUNDING = 1e-13  # of an assembled row: some hundred sums of entries the size of its diagonal
 
 
 def columnwise(action: Callable[[Any, Any], Any], source: Any, result: Any, values: Array) -> Array:
@@ -39,10 +42,27 @@ def columnwise(action: Callable[[Any, Any], Any], source: Any, result: Any, valu
 
 def apply(matrix: PETSc.Mat, values: Array, *, transpose: bool = False) -> Array:
     """Multiply a vector (n,) or columns (n, k) by `matrix` or its transpose."""
-    right, left = matrix.createVecs()
-    if transpose:
-        return columnwise(matrix.multTranspose, left, right, values)
-    return columnwise(matrix.mult, right, left, values)
+    rows, columns = matrix.getSizes()[::-1] if transpose else matrix.getSizes()
+    if 0 in (rows[1], columns[1], *values.shape[1:]):
+        return np.zeros((rows[0], *values.shape[1:]))
+    if values.ndim == 1 or not _is_shared_by_all(matrix):
+        right, left = matrix.createVecs()
+        if transpose:
+            return columnwise(matrix.multTranspose, left, right, values)
+        return columnwise(matrix.mult, right, left, values)
+    values = np.require(values, np.float64, ["F", "W"])
+    size = (columns, (None, values.shape[1]))
+    block = PETSc.Mat().createDense(size, array=values, comm=matrix.comm)
+    product = matrix.transposeMatMult(block) if transpose else matrix.matMult(block)
+    images = np.array(product.getDenseArray(readonly=True), order="F")
+    product.destroy()
+    block.destroy()
+    return images
+
+
+def _is_shared_by_all(matrix: PETSc.Mat) -> bool:
+    """PETSc's product with a dense matrix crashes where a rank owns no rows or no columns."""
+    return bool(np.diff([matrix.getOwnershipRanges(), matrix.getOwnershipRangesColumn()]).all())
 
 
 def diagonal(matrix: PETSc.Mat) -> Array:
@@ -81,24 +101,91 @@ def from_rows(comm: MPI.Comm, rows: Any, local_columns: int | None = None) -> PE
 
 def symmetric_part(matrix: PETSc.Mat) -> PETSc.Mat:
     """Return (A + Aᵀ) / 2."""
-    result = matrix.transpose(PETSc.Mat())
+    result = transposed(matrix)
     result.axpy(1.0, matrix)
     result.scale(0.5)
     return result
 
 
+def from_diagonal(comm: MPI.Comm, values: Array) -> PETSc.Mat:
+    """Build a diagonal matrix from each rank's `values`."""
+    count, first = len(values), first_of(comm, len(values))
+    parts = (values, first + np.arange(count), np.arange(count + 1))
+    return from_rows(comm, sparse.csr_array(parts, shape=(count, comm.allreduce(count))))
+
+
+def zeros(comm: MPI.Comm, rows: int, columns: int) -> PETSc.Mat:
+    """Return a matrix without entries, of these local sizes."""
+    return from_rows(comm, sparse.csr_array((rows, comm.allreduce(columns))), columns)
+
+
+def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return Aᵀ as a new matrix."""
+    return matrix.transpose(PETSc.Mat())
+
+
+def entrywise(function: Callable[[Array], Array], matrix: PETSc.Mat) -> PETSc.Mat:
+    """Apply `function` to the stored entries."""
+    rows = local_rows(matrix)
+    rows.data = function(rows.data)
+    return from_rows(matrix.comm.tompi4py(), rows, matrix.getLocalSize()[1])
+
+
+def scale(matrix: PETSc.Mat, rows: Array | None, columns: Array | None) -> None:
+    """Multiply the rows and the columns of `matrix` by these numbers, in place."""
+    right, left = matrix.createVecs()
+    left.array[:] = 1.0 if rows is None else rows
+    right.array[:] = 1.0 if columns is None else columns
+    matrix.diagonalScale(left, right)
+    left.destroy()
+    right.destroy()
+
+
+def joined(blocks: Sequence[Sequence[PETSc.Mat | None]]) -> PETSc.Mat:
+    """Assemble a block matrix, whose local entries are those of its blocks one after another."""
+    first = next(block for block in blocks[0] if block is not None)
+    nest = PETSc.Mat().createNest(blocks, comm=first.comm)
+    matrix = nest.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+    nest.destroy()
+    return matrix
+
+
 def is_symmetric(matrix: PETSc.Mat) -> bool:
     """Tell whether A = Aᵀ up to rounding, row by row, since rows differ in scale."""
-    probe = np.random.default_rng(matrix.comm.rank).uniform(1, 2, matrix.getLocalSize()[0])
+    probe = _probe(matrix)
     skew = np.abs(apply(matrix, probe) - apply(matrix, probe, transpose=True))
-    symmetric = bool((skew <= 1e-13 * np.abs(diagonal(matrix))).all())
-    return matrix.comm.tompi4py().allreduce(symmetric, op=MPI.LAND)
+    sizes = np.abs(diagonal(matrix))
+    if _anywhere(matrix, (sizes == 0) & (skew > 0)):
+        sizes = apply(entrywise(np.abs, matrix), probe)
+    return not _anywhere(matrix, skew > _ROUNDING * sizes)
+
+
+def is_diagonal(matrix: PETSc.Mat) -> bool:
+    """Tell whether all entries off the diagonal are zero."""
+    probe, entries = _probe(matrix), diagonal(matrix)
+    rest = np.abs(apply(matrix, probe) - entries * probe)
+    return not _anywhere(matrix, rest > _ROUNDING * np.abs(entries))
+
+
+def multiple_of(matrix: PETSc.Mat, other: PETSc.Mat) -> float | None:
+    """Return t if `matrix` = t `other` up to rounding; `other` has a positive diagonal."""
+    comm, probe, sizes = matrix.comm.tompi4py(), _probe(matrix), diagonal(other)
+    factor = comm.allreduce(diagonal(matrix).sum()) / (comm.allreduce(sizes.sum()) or 1.0)
+    rest = np.abs(apply(matrix, probe) - factor * apply(other, probe))
+    return None if _anywhere(matrix, rest > 10 * _ROUNDING * abs(factor) * sizes) else factor
+
+
+def _probe(matrix: PETSc.Mat) -> Array:
+    return np.random.default_rng(matrix.comm.rank).uniform(1, 2, matrix.getLocalSize()[1])
+
+
+def _anywhere(matrix: PETSc.Mat, marks: NDArray[np.bool_]) -> bool:
+    return matrix.comm.tompi4py().allreduce(bool(marks.any()), op=MPI.LOR)
 
 
 def weights(thetas: Iterable[Theta], points: Array) -> Array:
     """Evaluate `thetas` at `points` (n, d); shape (n, Q)."""
-    thetas = tuple(thetas)
-    return Affine(thetas, np.zeros(len(thetas))).coefficients(points)
+    return coefficients(tuple(thetas), points)
 
 
 @contextmanager
@@ -132,33 +219,91 @@ class Shell:
 
 
 @dataclass(frozen=True)
+class Action:
+    """A square matrix that is known by its product with a vector or with columns."""
+
+    comm: MPI.Comm
+    rows: int  # on this rank
+    function: Callable[[Array], Array]
+
+    @classmethod
+    def of(cls, matrix: PETSc.Mat) -> Action:
+        return cls(matrix.comm.tompi4py(), matrix.getLocalSize()[0], partial(apply, matrix))
+
+    def __call__(self, values: Array) -> Array:
+        return self.function(values)
+
+
+@dataclass(frozen=True)
 class AffineMatrix:
-    """Σ θ_q(μ) terms[q], for `aligned` matrices."""
+    """Σ θ_q(μ) terms[q], for `aligned` matrices. There may be no terms."""
 
     thetas: tuple[Theta, ...]
     terms: tuple[PETSc.Mat, ...]
+    layout: PETSc.Mat  # any matrix with the terms' sizes and pattern
+
+    @classmethod
+    def of(cls, pairs: Iterable[tuple[Theta, PETSc.Mat]], zero: PETSc.Mat) -> AffineMatrix:
+        """Add up the matrices of equal θ, which are used up. `zero` stands for an empty sum."""
+        sums: dict[Theta, PETSc.Mat] = {}
+        for theta, term in pairs:
+            if sums.setdefault(theta, term) is not term:
+                sums[theta].axpy(1.0, term)
+                term.destroy()
+        terms = aligned(*sums.values())
+        return cls(tuple(sums), terms, terms[0] if terms else zero)
+
+    def __len__(self) -> int:
+        return len(self.terms)
 
     def items(self) -> Iterable[tuple[Theta, PETSc.Mat]]:
         """Pair each θ with its matrix."""
         return zip(self.thetas, self.terms, strict=True)
 
-    def combine(self, coefficients: Iterable[float], out: PETSc.Mat | None = None) -> PETSc.Mat:
-        """Return Σ coefficients[q] terms[q], in `out` if it is given."""
-        result = self.terms[0].duplicate() if out is None else out
+    def map(self, function: Callable[[PETSc.Mat], PETSc.Mat]) -> AffineMatrix:
+        """Apply a linear `function`, which returns a new matrix, to each term."""
+        terms = aligned(*map(function, self.terms))
+        return AffineMatrix(self.thetas, terms, terms[0] if terms else function(self.layout))
+
+    def weights(self, point: Array) -> Array:
+        """Return the θ at one point."""
+        return weights(self.thetas, point[None])[0]
+
+    def combine(self, factors: Iterable[float], out: PETSc.Mat | None = None) -> PETSc.Mat:
+        """Return Σ factors[q] terms[q], in `out` if it is given."""
+        result = self.layout.duplicate() if out is None else out
         result.zeroEntries()
-        for coefficient, term in zip(coefficients, self.terms, strict=True):
-            result.axpy(coefficient, term, SAME_PATTERN)
+        for factor, term in zip(factors, self.terms, strict=True):
+            result.axpy(factor, term, SAME_PATTERN)
         return result
 
     def __call__(self, point: Array, out: PETSc.Mat | None = None) -> PETSc.Mat:
-        return self.combine(weights(self.thetas, point[None])[0], out)
+        return self.combine(self.weights(point), out)
 
     def at(self, point: Array, *, transpose: bool = False) -> Callable[[Array], Array]:
         """Return the action at μ, without forming the sum."""
-        pairs = list(zip(weights(self.thetas, point[None])[0], self.terms, strict=True))
-        return lambda values: reduce(
-            np.add, (c * apply(t, values, transpose=transpose) for c, t in pairs)
-        )
+        pairs = list(zip(self.weights(point), self.terms, strict=True))
+        rows = self.layout.getLocalSize()[transpose]
+
+        def action(values: Array) -> Array:
+            images = [c * apply(term, values, transpose=transpose) for c, term in pairs]
+            return reduce(np.add, images) if images else np.zeros((rows, *values.shape[1:]))
+
+        return action
+
+    def diagonal(self, point: Array) -> Array:
+        """Return this rank's part of the diagonal at μ."""
+        parts = (c * diagonal(t) for c, t in zip(self.weights(point), self.terms, strict=True))
+        return sum(parts, np.zeros(self.layout.getLocalSize()[0]))
+
+
+def sharing_pattern(first: AffineMatrix, second: AffineMatrix) -> tuple[AffineMatrix, AffineMatrix]:
+    """Replace two sums, of which the first has terms, by copies in one pattern."""
+    terms, count = aligned(*first.terms, *second.terms), len(first)
+    return (
+        AffineMatrix(first.thetas, terms[:count], terms[0]),
+        AffineMatrix(second.thetas, terms[count:], terms[0]),
+    )
 
 
 def aligned(*matrices: PETSc.Mat) -> tuple[PETSc.Mat, ...]:
@@ -166,6 +311,8 @@ def aligned(*matrices: PETSc.Mat) -> tuple[PETSc.Mat, ...]:
 
     Equal nonzeros would not do: parallel matrices must also number their ghost columns alike.
     """
+    if len(matrices) < 2:
+        return matrices
     pattern = matrices[0].copy()
     for matrix in matrices[1:]:
         pattern.axpy(1.0, matrix)

@@ -5,60 +5,110 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from fx_l2rom.distributed.algebra import Array, apply
+from fx_l2rom.distributed.algebra import Action, Array
 from fx_l2rom.distributed.parallel import total
+
+_RESOLVED = 1e-14  # the eigenvalues of a Gram matrix that rounding leaves, against its largest
+_PASSES = 8  # each resolves seven more digits, and the last confirms
 
 
 class Basis:
-    """Columns `vectors` that are orthonormal in the inner product of the matrix `product`."""
+    """Columns `vectors` that are orthonormal in the inner product of `product`.
 
-    def __init__(self, product: PETSc.Mat) -> None:
-        self._product, self._comm = product, product.comm.tompi4py()
-        self.vectors = np.empty((product.getLocalSize()[0], 0), order="F")
+    That is a symmetric positive definite matrix, or its action on columns.
+    """
+
+    def __init__(self, product: PETSc.Mat | Action) -> None:
+        self._product = product if isinstance(product, Action) else Action.of(product)
+        self._comm = self._product.comm
+        self._store, self._count = np.empty((self._product.rows, 0), order="F"), 0
 
     def __len__(self) -> int:
-        return self.vectors.shape[1]
+        return self._count
+
+    @property
+    def vectors(self) -> Array:
+        return self._store[:, : self._count]
 
     def inner(self, left: Array, right: Array) -> Array:
         """Return the inner products of two sets of columns."""
-        return total(self._comm, left.T @ apply(self._product, right))
+        return total(self._comm, left.T @ self._product(right))
 
-    def norms(self, columns: Array) -> Array:
-        squares = total(self._comm, (columns * apply(self._product, columns)).sum(axis=0))
-        return np.sqrt(np.maximum(squares, 0.0))
-
-    def extend(self, columns: Array, floor: float) -> Array:
+    def extend(self, columns: Array, floor: float, images: Array | None = None) -> Array:
         """Add what is new in `columns`, and return their coordinates, shape (len(self), columns).
 
-        A column adds nothing if less than `floor` of its norm is new. This is block Gram–Schmidt,
-        done twice so that nearly dependent columns cost no orthogonality.
+        A column adds nothing if less than `floor` of its norm is new. The result is that of
+        Gram–Schmidt, but the work is in blocks: each pass projects out the basis and whitens the
+        rest by its Gram matrix. `images` is the product applied to `columns`, if that is at hand.
         """
-        old, first, new = self._orthogonalise(columns, floor)
-        again, second, new = self._orthogonalise(new, 0.1)
-        self.vectors = np.asfortranarray(np.hstack([self.vectors, new]))
-        return np.vstack([old + again @ first, second @ first])
+        count, vectors = columns.shape[1], self.vectors
+        images = self._product(columns) if images is None else images
+        lengths = np.sqrt(np.abs(total(self._comm, np.einsum("ij,ij->j", columns, images))))
+        # Throughout, columns = vectors @ old + rest @ new.
+        old, new = np.zeros((len(self), count)), np.eye(count)[lengths > 0]
+        rest, images = (
+            each[:, lengths > 0] if not lengths.all() else each for each in (columns, images)
+        )
+        for done in range(_PASSES):
+            overlap = total(self._comm, vectors.T @ images)
+            old += overlap @ new
+            rest = rest - times(vectors, overlap) if len(self) else rest
+            if not done and len(self):
+                images = self._product(rest)
+            # After the first pass the overlap is small, so that the images still serve.
+            gram = total(self._comm, rest.T @ images)
+            sizes = np.sqrt(np.abs(gram.diagonal()))
+            is_needed = (sizes[:, None] * np.abs(new) > floor * lengths / 10).any(axis=1)
+            if not is_needed.any():
+                return old
+            whitening, inverse, least = _whitened(gram[is_needed][:, is_needed])
+            whitening, new = np.eye(len(new))[:, is_needed] @ whitening, inverse @ new[is_needed]
+            if done and least > 0.5 and (np.abs(overlap) <= sizes / 10)[:, is_needed].all():
+                rotation = _in_order(new, floor * lengths)
+                self._append(times(rest, whitening @ rotation))
+                return np.vstack([old, rotation.T @ new])
+            rest = times(rest, whitening)
+            images = self._product(rest)
+        raise RuntimeError("a basis cannot be made orthonormal, as its norm is nearly singular")
 
-    def _orthogonalise(self, columns: Array, floor: float) -> tuple[Array, Array, Array]:
-        """Write `columns` as vectors @ old + new @ triangle; return old, triangle and new."""
-        floors, old = floor * self.norms(columns), self.inner(self.vectors, columns)
-        rest = np.asfortranarray(columns - self.vectors @ old)
-        triangle, count = np.zeros((len(floors), len(floors))), 0
-        for j, least in enumerate(floors):
-            vector = rest[:, j].copy()
-            for _ in range(2):
-                overlap = self.inner(rest[:, :count], vector)
-                vector -= rest[:, :count] @ overlap
-                triangle[:count, j] += overlap
-            if (length := self.norms(vector[:, None])[0]) > least:
-                rest[:, count], triangle[count, j] = vector / length, length
-                count += 1
-        return old, triangle[:count], rest[:, :count]
+    def _append(self, columns: Array) -> None:
+        known, self._count = self._count, self._count + columns.shape[1]
+        if self._count > self._store.shape[1]:
+            # Columns that are not yet written take no memory.
+            store = np.empty((len(self._store), 3 * self._count), order="F")
+            store[:, :known] = self._store[:, :known]
+            self._store = store
+        self._store[:, known : self._count] = columns
+
+
+def times(columns: Array, matrix: Array) -> Array:
+    """Return columns @ matrix, stored by columns as PETSc wants it."""
+    return (matrix.T @ columns.T).T
+
+
+def _whitened(gram: Array) -> tuple[Array, Array, float]:
+    """Return W with Wᵀ gram W = I as far as rounding resolves it, W⁻¹, and the least scale."""
+    sizes = np.sqrt(np.abs(gram.diagonal()))
+    values, axes = np.linalg.eigh((gram + gram.T) / 2 / sizes / sizes[:, None])
+    roots = np.sqrt(np.maximum(values, _RESOLVED * max(values[-1], 1.0)))
+    return axes / roots / sizes[:, None], (axes * roots * sizes[:, None]).T, roots[0]
+
+
+def _in_order(coordinates: Array, floors: Array) -> Array:
+    """Return the Gram–Schmidt basis of the columns of a small matrix that exceed their floors."""
+    basis = np.empty((len(coordinates), 0))
+    for column, floor in zip(coordinates.T, floors, strict=True):
+        for _ in range(2):
+            column = column - basis @ (basis.T @ column)
+        if (length := np.linalg.norm(column)) > floor:
+            basis = np.column_stack([basis, column / length])
+    return basis
 
 
 class Snapshots:
     """Vectors kept as coordinates in their own span, so that memory follows their rank."""
 
-    def __init__(self, product: PETSc.Mat) -> None:
+    def __init__(self, product: PETSc.Mat | Action) -> None:
         self.basis = Basis(product)
         self._coordinates: list[Array] = []
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,8 +14,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fx_l2rom.distributed.algebra import Array
-from fx_l2rom.distributed.parallel import exchange, first_of, on_root
-from fx_l2rom.reduced.field import StoredSpace
+from fx_l2rom.distributed.parallel import exchange, first_of
 
 Index = NDArray[np.int64]
 
@@ -25,10 +23,7 @@ _SAMPLES = 256  # for each rank; the shares that they mark out then vary by abou
 
 @dataclass(frozen=True, eq=False)
 class Dofs:
-    """The owned entries of `space` that are unknowns, which `free` marks.
-
-    It is also the space of a reduced model's fields, while the mesh is alive.
-    """
+    """The owned entries of `space` that are unknowns, which `free` marks."""
 
     space: fem.FunctionSpace
     free: NDArray[np.bool_]
@@ -36,10 +31,6 @@ class Dofs:
     @property
     def comm(self) -> MPI.Comm:
         return self.space.mesh.comm
-
-    @property
-    def ranks(self) -> int:
-        return self.comm.size
 
     @cached_property
     def indices(self) -> Index:
@@ -89,23 +80,6 @@ class Dofs:
         function.x.array[: len(values)] = values
         function.x.scatter_forward()
         return function
-
-    def gather(self, basis: Array) -> tuple[StoredSpace, Array] | None:
-        """Collect a few fields on rank 0 to be written, in the order of their keys."""
-        owned, size = self.space.dofmap.index_map.size_local, self.space.dofmap.index_map_bs
-        points = self.space.tabulate_dof_coordinates()[:owned, : self.space.mesh.geometry.dim]
-        columns = basis.shape[1]
-        parts = self.comm.gather(
-            (self.node_keys[:owned], points, basis.reshape(owned, size, columns))
-        )
-        if parts is None:
-            return None
-        keys, points, values = (np.concatenate(part) for part in zip(*parts, strict=True))
-        order = np.argsort(keys)
-        return StoredSpace(points[order], size), values[order].reshape(len(keys) * size, columns)
-
-    def on_root(self, action: Callable[[], None]) -> None:
-        on_root(self.comm, action)
 
 
 def _packed(steps: Index) -> NDArray[np.complex128]:

@@ -4,10 +4,12 @@ import tempfile
 from pathlib import Path
 from xml.etree import ElementTree
 
+import numpy as np
 from dolfinx import fem, io
 from dolfinx.mesh import Mesh
 
 from fx_l2rom.distributed.parallel import on_root
+from fx_l2rom.distributed.subspaces import is_real, owned_size, subspaces
 from fx_l2rom.io.text import FilePath
 from fx_l2rom.reduced.model import FIELD_NAMES
 from fx_l2rom.reduced.solution import Solution
@@ -15,6 +17,9 @@ from fx_l2rom.reduced.solution import Solution
 
 def write_solution(path: FilePath, solution: Solution[fem.Function]) -> None:
     """Write the fields "state", "control" and "adjoint" for ParaView. Collective.
+
+    The fields of a mixed space are numbered, as "state_0" and "state_1". A control of a few numbers
+    is written as constant on the mesh.
 
     Parameters
     ----------
@@ -36,6 +41,7 @@ def write_solution(path: FilePath, solution: Solution[fem.Function]) -> None:
     if any(field.function_space.mesh is not mesh for field in fields.values()):
         raise ValueError("the state, control and adjoint must lie on one mesh")
 
+    fields = {label: part for name, field in fields.items() for label, part in parts(name, field)}
     # A file has one set of points, so all but piecewise constants go into a space that holds each.
     elements = [field.function_space.ufl_element() for field in fields.values()]
     nodal = [element for element in elements if element.embedded_superdegree != 0]
@@ -66,12 +72,27 @@ def write_solution(path: FilePath, solution: Solution[fem.Function]) -> None:
         on_root(mesh.comm, lambda: _merge_grids(path))
 
 
+def parts(name: str, function: fem.Function) -> list[tuple[str, fem.Function]]:
+    """Take a mixed function apart, into NAME_0, NAME_1 and so on."""
+    fields = subspaces(function.function_space)
+    if len(fields) == 1:
+        return [(name, function)]
+    copies = [fem.Function(field.space) for field in fields]
+    for copy, field in zip(copies, fields, strict=True):
+        copy.x.array[:] = function.x.array[field.entries]
+    return [(f"{name}_{k}", copy) for k, copy in enumerate(copies)]
+
+
 def _copy(field: fem.Function, name: str, mesh: Mesh, nodal: tuple[str, int]) -> fem.Function:
     """The field in the file's element, on a mesh with the same topology and so the same dofs."""
     space = field.function_space
     element = ("DG", 0) if space.ufl_element().embedded_superdegree == 0 else nodal
     values = fem.Function(fem.functionspace(space.mesh, (*element, field.ufl_shape)))
-    values.interpolate(field)
+    if is_real(space):
+        numbers = space.mesh.comm.allgather(field.x.array[: owned_size(space)])
+        values.x.array.reshape(-1, space.value_size)[:] = np.concatenate(numbers)
+    else:
+        values.interpolate(field)
     values.x.scatter_forward()
     return fem.Function(fem.functionspace(mesh, (*element, field.ufl_shape)), values.x, name=name)
 

@@ -24,10 +24,10 @@ from numpy.typing import NDArray
 from fx_l2rom.distributed.algebra import Array, apply, diagonal, norm
 from fx_l2rom.distributed.dofs import Dofs, Index, noise
 from fx_l2rom.distributed.parallel import collective, on_root
-from fx_l2rom.optimality.assembly import Operators
+from fx_l2rom.optimality.operators import Operators
 from fx_l2rom.reduced.atomic import atomic_write
 
-_FORMAT = 1
+_FORMAT = 2
 _SUFFIX = ".checkpoint"
 _UNREADABLE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
 
@@ -132,35 +132,24 @@ def digest(points: Array) -> str:
 
 def _fingerprint(operators: Operators) -> tuple[list[str], Array, Array]:
     """Return the θ, each term applied to random vectors, and the size of its rounding errors."""
-    comm, states, outputs = operators.comm, operators.states, operators.outputs
-    parameters = operators.problem.parameters
-    labels = [
-        str(parameters.bounds.tolist()),
-        str(parameters.centre),
-        str(operators.penalty),
-        *outputs.names,
-    ]
+    comm, system, states = operators.comm, operators.system, operators.states
+    parameters, outputs = operators.problem.parameters, system.outputs
+    labels = [str(parameters.bounds.tolist()), str(parameters.centre), *outputs.names]
     # Scaling by the diagonal lets the softest cell count as much as the stiffest.
-    stiff = sum(np.abs(diagonal(term)) for term in operators.stiffness.terms) + diagonal(
+    stiff = sum(np.abs(diagonal(term)) for term in system.stiffness.terms) + diagonal(
         operators.mass
     )
-    left, right = (noise(states.keys, seed) / np.sqrt(stiff) for seed in (1, 2))
-    control = noise(operators.controls.keys, 3)
-    summands = [
-        control * apply(operators.control_mass, control),
-        left * apply(operators.observed_mass, right),
-    ]
-    for matrix, vector in ((operators.stiffness, right), (operators.coupling, control)):
-        labels.append(str(matrix.thetas))
-        summands += [left * apply(term, vector) for term in matrix.terms]
+    vectors = [noise(operators.controls.keys, 3)]
+    vectors += [noise(states.keys, seed) / np.sqrt(stiff) for seed in (1, 2)]
+    summands = []
+    for row, column, _, matrix, is_transposed in system.blocks():
+        if not is_transposed:
+            labels.append(str(matrix.thetas))
+            summands += [vectors[row] * apply(term, vectors[column]) for term in matrix.terms]
     everywhere = noise(Dofs(states.space, np.ones_like(states.free)).keys, 4)
-    for affine, vector in (
-        (operators.target, left),
-        (operators.load, left),
-        (operators.lift, everywhere),
-        (outputs.on_state, left),
-        (outputs.on_control, control),
-    ):
+    summands += [everywhere * apply(term, vectors[0]) for term in operators.extension.terms]
+    affines = (*system.right, *outputs.on, operators.lift)
+    for affine, vector in zip(affines, (*vectors, *vectors, everywhere), strict=True):
         labels.append(str(affine.thetas))
         summands += [row * vector for term in affine.terms for row in np.atleast_2d(term)]
     labels.append(str(outputs.offset.thetas))

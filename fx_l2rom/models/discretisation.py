@@ -1,74 +1,72 @@
-"""A trial space with its system and solver: what reductions know of a full model."""
+"""A trial space with its solver: what reductions know of a full model."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
-from fx_l2rom.distributed.algebra import Array, weights
+from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.dofs import Index
 from fx_l2rom.distributed.parallel import collective, total
 from fx_l2rom.models.checkpoint import Checkpoint, digest
-from fx_l2rom.optimality.assembly import Operators
-from fx_l2rom.optimality.elimination import Eliminated, SchurComplement
+from fx_l2rom.models.setup import Setup
+from fx_l2rom.models.trial_space import TrialSpace
+from fx_l2rom.optimality.operators import Operators
 from fx_l2rom.optimality.recycling import Recycler, sweep_order
 from fx_l2rom.optimality.saddle import SaddleSolver
+from fx_l2rom.optimality.system import Triple
 
 _POINTS_PER_CHECKPOINT = 16
 
 
-class TrialSpace(Protocol):
-    """The space in which state and adjoint are sought."""
-
-    @property
-    def description(self) -> str:
-        """What error bounds call the model."""
-
-    @property
-    def keys(self) -> Index:
-        """Numbers of this rank's coefficients, the same for every partition."""
-
-    def prolong(self, coefficients: Array) -> Array:
-        """Map coefficients to fine unknowns."""
-
-    def restrict(self, functionals: Array) -> Array:
-        """Apply the transpose of the prolongation."""
-
-
 @dataclass(frozen=True, eq=False)
 class Discretisation:
-    """Every method is collective. `system` is either distributed or whole on every rank."""
+    """Every method is collective. Ranks that hold the solved system whole work side by side."""
 
-    operators: Operators
-    schur: SchurComplement
+    setup: Setup
     space: TrialSpace
-    system: Eliminated
     solver: SaddleSolver
     checkpoint: Checkpoint | None
 
-    def snapshot(self, point: Array, *, keep: bool = True) -> tuple[Array, Array, Array]:
+    @property
+    def operators(self) -> Operators:
+        return self.setup.operators
+
+    def snapshot(self, point: Array, *, keep: bool = True) -> Triple:
         """Return the fine F, U and Λ. `keep` passes the solve through the checkpoint."""
 
-        def solve() -> Array:
+        def solve() -> list[Array]:
             with self._apart():
-                return np.column_stack(self.solver.solve(point))
+                control, state, adjoint = self.solver.solve(point)
+            return [control, np.column_stack([state, adjoint])]
 
-        name = f"snapshot-{digest(point)}"
-        pair = self._remembered(name, self.space.keys, solve) if keep else solve()
-        state, adjoint = self.space.prolong(pair).T
-        pulled = self.operators.coupling.at(point, transpose=True)(adjoint)
-        penalty = weights([self.operators.penalty], point[None]).item()
-        return self.schur.mass_inverse(pulled) / penalty, state, adjoint
+        if keep and self.checkpoint is not None:
+            is_whole = self._concurrent_solves > 1
+            keys = self.space.solved_keys
+            control, pair = self._remembered(f"snapshot-{digest(point)}", keys, solve, is_whole)
+        else:
+            control, pair = solve()
+        return self.space.expand(point, Triple(control, *pair.T))
+
+    def snapshots(self, points: Array) -> list[Triple]:
+        """Return the fine unknowns at a few points, past the checkpoint."""
+        comm, concurrent = self.operators.comm, self._concurrent_solves
+        with self._apart():
+            own = [self.solver.solve(p) for p in points[comm.rank % concurrent :: concurrent]]
+        shares = comm.allgather(own) if concurrent > 1 else [own]
+        return [
+            self.space.expand(point, shares[k % concurrent][k // concurrent])
+            for k, point in enumerate(points)
+        ]
 
     def outputs(self, points: Array, tick: Callable[[], None]) -> Array:
         """Return the outputs at `points` (n, d). Each solve starts from the earlier ones."""
-        values = np.empty((len(points), len(self.operators.outputs.names)))
+        values = np.empty((len(points), len(self.operators.system.outputs.names)))
         concurrent = self._concurrent_solves
-        recycler = Recycler(self.system) if len(points) > 2 * concurrent else None
+        recycler = Recycler(self.space.solved) if len(points) > 2 * concurrent else None
         step = max(_POINTS_PER_CHECKPOINT, concurrent)
         order = sweep_order(points, spanning=12 * concurrent)
         for start in range(0, len(points), step):
@@ -78,51 +76,48 @@ class Discretisation:
 
     def require_same(self, points: Array) -> None:
         """Refuse points that differ between the ranks."""
-        if len(set(self.operators.comm.allgather(digest(points)))) > 1:
+        if len(set(self.operators.comm.allgather((len(points), digest(points))))) > 1:
             raise ValueError("the ranks passed different points; draw them with the same seed")
 
     @property
     def _concurrent_solves(self) -> int:
-        """How many solves can run side by side."""
-        return self.operators.comm.size // self.system.comm.size
+        return self.operators.comm.size // self.space.solved.comm.size
 
     def _apart(self) -> AbstractContextManager[None]:
         """Share the errors of solves that each rank does alone."""
         return collective(self.operators.comm) if self._concurrent_solves > 1 else nullcontext()
 
     def _outputs(self, points: Array, recycler: Recycler | None, tick: Callable[[], None]) -> Array:
-        comm, concurrent = self.operators.comm, self._concurrent_solves
+        comm, concurrent, system = self.operators.comm, self._concurrent_solves, self.space.solved
         ticks = 0
 
-        def compute() -> Array:
+        def compute() -> list[Array]:
             nonlocal ticks
-            values = np.zeros((len(points), len(self.operators.outputs.names)))
+            values = np.zeros((len(points), len(system.outputs.names)))
             with self._apart():
                 for k in range(comm.rank % concurrent, len(points), concurrent):
-                    values[k] = self.system.outputs(
-                        points[k], *self.solver.solve(points[k], recycler)
-                    )
+                    values[k] = system.outputs_at(points[k], self.solver.solve(points[k], recycler))
                     ticks += 1
                     tick()
-            return total(comm, values) if concurrent > 1 else values
+            return [total(comm, values) if concurrent > 1 else values]
 
-        values = self._remembered(
-            f"outputs-{digest(points)}", np.arange(len(points)), compute, whole=True
-        )
+        name = f"outputs-{len(points)}-{digest(points)}"
+        (values,) = self._remembered(name, [np.arange(len(points))], compute, is_whole=True)
         for _ in range(len(points) - ticks):
             tick()
         return values
 
     def _remembered(
-        self, name: str, keys: Index, compute: Callable[[], Array], *, whole: bool = False
-    ) -> Array:
-        """Load rows from the checkpoint, or compute and store them. All ranks hold `whole` rows."""
+        self, name: str, keys: list[Index], compute: Callable[[], list[Array]], is_whole: bool
+    ) -> list[Array]:
+        """Load tables, or compute and store them. If they are whole, every rank has all rows."""
         if self.checkpoint is None:
             return compute()
-        if (stored := self.checkpoint.load(name, keys)) is not None:
-            places, rows = stored
-            return rows[np.argsort(places)]
-        values = compute()
-        is_copy = (whole or self._concurrent_solves > 1) and self.operators.comm.rank > 0
-        self.checkpoint.save(name, *((keys[:0], values[:0]) if is_copy else (keys, values)))
-        return values
+        stored = [self.checkpoint.load(f"{name}-{k}", each) for k, each in enumerate(keys)]
+        if all(stored):
+            return [rows[np.argsort(places)] for places, rows in filter(None, stored)]
+        tables = compute()
+        written = slice(0 if is_whole and self.operators.comm.rank > 0 else None)
+        for k, (each, table) in enumerate(zip(keys, tables, strict=True)):
+            self.checkpoint.save(f"{name}-{k}", each[written], table[written])
+        return tables

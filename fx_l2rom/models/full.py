@@ -8,15 +8,17 @@ from pathlib import Path
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from fx_l2rom.distributed.algebra import Array, weights
 from fx_l2rom.distributed.dofs import Index
 from fx_l2rom.distributed.inverse import Options
 from fx_l2rom.models.checkpoint import Checkpoint
 from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.models.model import Model, discretisation
-from fx_l2rom.optimality.assembly import Operators, assemble
-from fx_l2rom.optimality.elimination import SchurComplement, eliminate
-from fx_l2rom.optimality.saddle import Method, SaddleSolver
+from fx_l2rom.models.setup import Setup
+from fx_l2rom.models.trial_space import FineSpace
+from fx_l2rom.optimality.assembly import assemble
+from fx_l2rom.optimality.choices import Choices, Method
+from fx_l2rom.optimality.saddle import suits_multigrid
+from fx_l2rom.optimality.system import Triple
 from fx_l2rom.problem.statement import ControlProblem
 
 _LARGEST_FACTOR_IN_3D = 100_000
@@ -36,24 +38,6 @@ class SaddleSystem:
     state_dofs: Index
 
 
-@dataclass(frozen=True, eq=False)
-class _FineSpace:
-    """The finite element space itself."""
-
-    operators: Operators
-    description = "finite elements on the fine mesh"
-
-    @property
-    def keys(self) -> Index:
-        return self.operators.states.keys
-
-    def prolong(self, coefficients: Array) -> Array:
-        return coefficients
-
-    def restrict(self, functionals: Array) -> Array:
-        return functionals
-
-
 class FullModel(Model):
     """Solves the optimality system by finite elements. The affine terms are assembled once.
 
@@ -62,9 +46,10 @@ class FullModel(Model):
     problem
         The problem to solve.
     solver
-        "factor" is GMRES on one sparse factor of the state's size, which turns to "direct", an LU
-        of the whole system, if it does not converge. "multigrid" needs no global factor. The
-        default is "factor", and "multigrid" in 3D above 100,000 unknowns.
+        "factor" uses one sparse factor of the state's size where the problem's structure allows it,
+        and otherwise is "direct", a factor of the whole system. "multigrid" needs no global factor.
+        The default is "factor", and "multigrid" in 3D above 100,000 unknowns if it applies. A
+        method that fails gives way to the next, with a warning, unless there are `petsc_options`.
     petsc_options, petsc_options_prefix
         ``ksp_*`` options go to GMRES and ``inner_*`` ones to the solver inside its preconditioner.
         With a ``pc_type`` they describe a solver of the assembled system instead.
@@ -81,30 +66,31 @@ class FullModel(Model):
         petsc_options_prefix: str = "fx_l2rom_",
         checkpoint: str | Path | None = None,
     ) -> None:
+        setup = Setup(assemble(problem))
         self._discretisation = _discretise(
-            assemble(problem), solver, petsc_options or {}, petsc_options_prefix, checkpoint
+            setup, solver, petsc_options or {}, petsc_options_prefix, checkpoint
         )
 
-    def saddle_system(self, point: ArrayLike) -> SaddleSystem:
-        """Return [[2βM₁, 0, −Bᵀ], [0, M, Kᵀ], [−B, K, 0]] and (0, b, d) at one point."""
-        operators = self._discretisation.operators
+    def saddle_system(self, point: ArrayLike | None = None) -> SaddleSystem:
+        """Return [[R, Cᵀ, −Bᵀ], [C, M, Kᵀ], [−B, K, 0]] and (r, b, d) at one point.
+
+        [[R, Cᵀ], [C, M]] is the cost's Hessian. A block that has no terms is left out.
+        """
+        operators, system = self._discretisation.operators, self._discretisation.operators.system
         points, _ = self.parameters.batch(point)
         if len(points) != 1:
             raise ValueError(f"saddle_system takes one point, not {len(points)}")
-        penalty, stiffness = operators.control_mass.copy(), operators.stiffness(points[0])
-        penalty.scale(weights([operators.penalty], points).item())
-        coupling = operators.coupling(points[0])
-        coupling.scale(-1.0)
-        blocks = [
-            [penalty, None, coupling.transpose(PETSc.Mat())],
-            [None, operators.observed_mass.copy(), stiffness.transpose(PETSc.Mat())],
-            [coupling, stiffness, None],
+        blocks: list[list[PETSc.Mat | None]] = [list(row) for row in system.matrices(points[0])]
+        for row, column, _, matrix, _ in system.blocks():
+            blocks[row][column] = blocks[row][column] if matrix else None
+        # The caller's U is the state itself, also where the lift is not zero inside.
+        inside = operators.lift(points)[0][operators.states.free]
+        right = system.right_at(points[0])
+        lifted = system.product(points[0], Triple(0 * right.control, inside, 0 * inside))
+        parts = [
+            PETSc.Vec().createWithArray(own + more, size=(len(own), None), comm=operators.comm)
+            for own, more in zip(right, lifted, strict=True)
         ]
-        parts = [penalty.createVecLeft(), stiffness.createVecLeft(), stiffness.createVecLeft()]
-        for part, values in zip(
-            parts, (0.0, operators.target(points)[0], operators.load(points)[0]), strict=True
-        ):
-            part.array[:] = values
         return SaddleSystem(
             PETSc.Mat().createNest(blocks, comm=operators.comm),
             PETSc.Vec().createNest(parts, comm=operators.comm),
@@ -113,26 +99,21 @@ class FullModel(Model):
         )
 
 
-def fine_model(other: Model) -> FullModel:
+def fine_model(other: Model, options: Options, prefix: str) -> FullModel:
     """Build on the terms that `other` has assembled, with a checkpoint inside its own."""
     coarse, model = discretisation(other), FullModel.__new__(FullModel)
     folder = coarse.checkpoint.folder / "fine" if coarse.checkpoint else None
-    model._discretisation = _discretise(coarse.operators, None, {}, "fx_l2rom_fine_", folder)
+    model._discretisation = _discretise(coarse.setup, None, options, prefix, folder)
     return model
 
 
 def _discretise(
-    operators: Operators,
-    method: Method | None,
-    options: Options,
-    prefix: str,
-    folder: str | Path | None,
+    setup: Setup, method: Method | None, options: Options, prefix: str, folder: str | Path | None
 ) -> Discretisation:
-    schur = SchurComplement.of(operators, prefix)
-    system = eliminate(operators, schur)
+    operators, system = setup.operators, setup.operators.system
     if method is None:
-        is_solid = operators.problem.mesh.topology.dim == 3
-        method = "multigrid" if is_solid and system.size > _LARGEST_FACTOR_IN_3D else "factor"
-    solver = SaddleSolver(system, method, options, prefix)
+        is_large = operators.problem.mesh.topology.dim == 3 and system.size > _LARGEST_FACTOR_IN_3D
+        method = "multigrid" if is_large and suits_multigrid(system) else "factor"
+    solver = setup.solver(system, Choices.of(method, options, prefix, operators.states))
     checkpoint = None if folder is None else Checkpoint.open(folder, operators, {})
-    return Discretisation(operators, schur, _FineSpace(operators), system, solver, checkpoint)
+    return Discretisation(setup, FineSpace(operators), solver, checkpoint)

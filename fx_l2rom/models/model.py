@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from fx_l2rom.distributed.algebra import Array, apply, weights
+from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.parameters.space import Parameters
 from fx_l2rom.problem.statement import ControlProblem
@@ -32,41 +32,42 @@ class Model:
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the outputs."""
-        return self._discretisation.operators.outputs.names
+        return self._discretisation.operators.system.outputs.names
 
     @property
     def dofs(self) -> int:
         """The dimension of the space that the state is sought in, without Dirichlet dofs."""
-        return self._discretisation.system.size
+        return self._discretisation.space.system.size
 
     @property
     def iterations(self) -> int:
         """The GMRES iterations of this rank's last solve; 0 if it was direct."""
         return self._discretisation.solver.iterations
 
-    def solve(self, point: ArrayLike) -> Solution[fem.Function]:
-        """Return the optimal state, control, adjoint and cost at one point, shape (d,)."""
+    def solve(self, point: ArrayLike | None = None) -> Solution[fem.Function]:
+        """Return the optimal state, control, adjoint and cost at one point, shape (d,).
+
+        A problem without parameters needs no point.
+        """
         points, _ = self.parameters.batch(point)
         if len(points) != 1:
             raise ValueError(f"solve takes one point, not {len(points)}; output takes many")
         self._discretisation.require_same(points)
         operators = self._discretisation.operators
-        control, state, adjoint = self._discretisation.snapshot(points[0], keep=False)
-        penalty = weights([operators.penalty], points).item()
-        local = penalty * control @ apply(operators.control_mass, control) / 2
-        local += state @ (apply(operators.observed_mass, state) / 2 - operators.target(points)[0])
-        cost = operators.comm.allreduce(local) + operators.cost_offset(points)[0]
-        states, controls = operators.states, operators.controls
+        unknowns = self._discretisation.snapshot(points[0], keep=False)
+        control, state, adjoint = operators.fields(points[0], unknowns)
         fields = {
-            "state": states.wrap(states.embed(state) + operators.lift(points)[0]),
-            "control": controls.wrap(controls.embed(control)),
-            "adjoint": states.wrap(states.embed(adjoint)),
+            "state": operators.states.wrap(state),
+            "control": operators.controls.wrap(control),
+            "adjoint": operators.states.wrap(adjoint),
         }
         for name, function in fields.items():
             function.name = name
-        return Solution(**fields, cost=max(float(cost), 0.0))
+        return Solution(**fields, cost=operators.cost_at(points[0], unknowns))
 
-    def output(self, points: ArrayLike, *, progress: Callable[[], None] | None = None) -> Array:
+    def output(
+        self, points: ArrayLike | None = None, *, progress: Callable[[], None] | None = None
+    ) -> Array:
         """Return the outputs at `points` (n, d), shape (n, outputs); one point gives (outputs,).
 
         Each solve starts from the earlier ones of the same call, so one call with many points is

@@ -18,7 +18,7 @@ from fx_l2rom.distributed.parallel import exchange, first_of, on_root
 from fx_l2rom.multiscale.local import factor
 from fx_l2rom.multiscale.products import triple_product
 from fx_l2rom.multiscale.spectral import Neighbourhood
-from fx_l2rom.optimality.assembly import Operators
+from fx_l2rom.optimality.operators import Operators
 
 _ENTRIES_AT_ONCE = 200_000  # a rank, so that those waiting for their owner take a few MB
 _PREFIX = "fx_l2rom_gram_"

@@ -97,6 +97,7 @@ class Cells:
     valences: Index  # (nodes,): how many cells of the whole mesh meet there
     rows: Index  # (nodes, components): the row in the fine matrices, or −1 for a Dirichlet value
     lifts: Array  # (nodes, components, terms): the Dirichlet values
+    is_steered: NDArray[np.bool_]  # (nodes, components): a Dirichlet control sets the value freely
 
     @property
     def components(self) -> int:
@@ -125,7 +126,13 @@ class Cells:
 
 
 def distribute(
-    states: Dofs, grid: Grid, matrices: Array, lifts: Array, *, oversampled: bool
+    states: Dofs,
+    grid: Grid,
+    matrices: Array,
+    lifts: Array,
+    is_steered: NDArray[np.bool_],
+    *,
+    oversampled: bool,
 ) -> Cells:
     """Give each rank a run of grid nodes of about equal work, with the cells around them."""
     comm, space = states.comm, states.space
@@ -156,6 +163,7 @@ def distribute(
         _valences(space, count),
         with_ghosts(space, rows).reshape(-1, size),
         values.reshape(len(states.node_keys), size, len(lifts)),
+        with_ghosts(space, is_steered).reshape(-1, size),
     ]
     # A node goes along with its cells. Several ranks may send it, and one copy is kept.
     needed, to = np.divmod(

@@ -1,111 +1,212 @@
-"""The Galerkin projection of the eliminated system onto the multiscale space.
+"""The Galerkin projection of the optimality system onto the span of the multiscale basis P.
 
-The control stays on the fine mesh; it enters through Rᵀ G R. The coarse terms are small, so every
-rank holds them whole, and the ranks can solve at different parameters side by side.
+The control stays on the fine mesh. Where it can be eliminated once for all μ, it enters through
+Pᵀ G P alone, and a coarse solve touches nothing of the mesh. If the system is then small, every
+rank holds it whole, and the ranks can solve at different parameters side by side.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from fx_l2rom.distributed.algebra import AffineMatrix, Array, aligned, apply, diagonal, from_rows
-from fx_l2rom.distributed.inverse import CHOLESKY, Inverse
+from fx_l2rom.distributed.algebra import (
+    AffineMatrix,
+    Array,
+    apply,
+    from_rows,
+    is_diagonal,
+    multiple_of,
+    sharing_pattern,
+    zeros,
+)
+from fx_l2rom.distributed.dofs import Index
+from fx_l2rom.distributed.parallel import total
+from fx_l2rom.models.setup import Setup
 from fx_l2rom.multiscale.basis import independent_columns, replicated
 from fx_l2rom.multiscale.products import triple_product
-from fx_l2rom.optimality.assembly import Operators
-from fx_l2rom.optimality.elimination import Eliminated, has_constant_controls
-from fx_l2rom.parameters.theta import Theta
+from fx_l2rom.optimality.operators import Operators
+from fx_l2rom.optimality.saddle import suits_presb
+from fx_l2rom.optimality.schur import SchurComplement, control_inverse, explicit_schur
+from fx_l2rom.optimality.system import OptimalitySystem, Triple
 from fx_l2rom.reduced.affine import Affine
 
 _COLUMNS_AT_ONCE = 32
+_MOST_COLUMNS = 3000  # for which a continuous control is eliminated, at one mass solve each
+_MOST_REPLICATED = 20_000  # functions, whose matrices and factor take some hundred megabytes
 
 
-def prolong(basis: PETSc.Mat, coefficients: Array) -> Array:
-    """Return this rank's rows of R c, for whole columns c."""
-    return apply(basis, coefficients[slice(*basis.getOwnershipRangeColumn())])
+@dataclass(frozen=True, eq=False)
+class CoarseSpace:
+    """The `TrialSpace` of a multiscale model."""
+
+    operators: Operators
+    basis: PETSc.Mat
+    mass: PETSc.Mat
+    system: OptimalitySystem
+    solved: OptimalitySystem
+    schur: SchurComplement | None  # the fine one, if the control is eliminated
+    description = "the multiscale model"
+
+    @property
+    def keys(self) -> Index:
+        return np.arange(*self.basis.getOwnershipRangeColumn())
+
+    @property
+    def solved_keys(self) -> list[Index]:
+        controls = np.arange(0) if self.schur else self.operators.controls.keys
+        return [controls, self.keys if self.solved is self.system else np.arange(self.system.size)]
+
+    def expand(self, point: Array, solution: Triple) -> Triple:
+        pair = np.column_stack(solution[1:])
+        state, adjoint = self.prolong(pair if self.solved is self.system else pair[self.keys]).T
+        control = self.schur.control(point, adjoint) if self.schur else solution.control
+        return Triple(control, state, adjoint)
+
+    def prolong(self, coefficients: Array) -> Array:
+        return apply(self.basis, coefficients)
+
+    def restrict(self, functionals: Array) -> Array:
+        return apply(self.basis, functionals, transpose=True)
+
+    def project(self, matrix: PETSc.Mat, *, rows_only: bool = False) -> PETSc.Mat:
+        return (
+            self.basis.transposeMatMult(matrix) if rows_only else triple_product(self.basis, matrix)
+        )
 
 
-def restrict(basis: PETSc.Mat, functionals: Array) -> Array:
-    """Return the whole of Rᵀ r on every rank."""
-    return np.concatenate(
-        basis.comm.tompi4py().allgather(apply(basis, functionals, transpose=True))
+def project(setup: Setup, basis: PETSc.Mat) -> CoarseSpace:
+    """Return the space of the independent columns of `basis`, which is used up."""
+    operators, fine = setup.operators, setup.operators.system
+    basis, mass = independent_columns(basis, operators.mass)
+    space = CoarseSpace(operators, basis, mass, fine, fine, None)
+
+    def projected(term: PETSc.Mat) -> PETSc.Mat:
+        if (factor := multiple_of(term, operators.mass)) is None:
+            return space.project(term)
+        result = mass.copy()
+        result.scale(factor)
+        return result
+
+    def rows(matrix: AffineMatrix) -> AffineMatrix:
+        return matrix.map(lambda term: space.project(term, rows_only=True))
+
+    size, count = basis.getLocalSize()[1], basis.getSize()[1]
+    stiffness, observation = sharing_pattern(
+        fine.stiffness.map(space.project), fine.observation.map(projected)
     )
+    nothing = AffineMatrix.of([], zeros(fine.comm, size, size))
+    system = replace(fine, stiffness=stiffness, observation=observation, schur=nothing)
+    is_fixed = suits_presb(fine) and len(fine.penalty) == 1 and not len(setup.doubtful_points)
+    if is_fixed and (count <= _MOST_COLUMNS or is_diagonal(fine.penalty.layout)):
+        system = _with_vectors(_without_control(space, system), lambda v: space.restrict(v.T).T)
+        solved = _whole(system) if count <= _MOST_REPLICATED else system
+        return replace(
+            space, system=system, solved=solved, schur=SchurComplement(fine, "fx_l2rom_")
+        )
+    system = replace(system, cross=rows(fine.cross), coupling=rows(fine.coupling))
+    system = _with_vectors(system, lambda v: space.restrict(v.T).T)
+    return replace(space, system=system, solved=system)
 
 
-def project(
-    operators: Operators, fine: Eliminated, basis: PETSc.Mat
-) -> tuple[PETSc.Mat, Eliminated]:
-    """Return the independent columns of `basis`, which is used up, and the system in their span."""
-    basis, gram = independent_columns(basis, fine.mass)
-    mass = replicated(gram)
-
-    def serial(matrix: sparse.csr_array) -> PETSc.Mat:
-        return from_rows(MPI.COMM_SELF, matrix)
-
-    def vectors(affine: Affine) -> Affine:
-        shape = affine.terms.shape[:-1]
-        rows = affine.terms.reshape(int(np.prod(shape)), affine.terms.shape[-1])
-        return Affine(affine.thetas, restrict(basis, rows.T).T.reshape(*shape, mass.shape[0]))
-
-    stiffness = [replicated(triple_product(basis, term)) for term in fine.stiffness.terms]
-    observed = (
-        mass if operators.observes_all else replicated(triple_product(basis, fine.observed_mass))
+def _without_control(space: CoarseSpace, system: OptimalitySystem) -> OptimalitySystem:
+    """Put F = R⁻¹ (r + BᵀΛ), for an R of one term. G comes out projected, and the vectors fine."""
+    fine, centre, comm = space.operators.system, space.operators.centre, system.comm
+    penalty, couplings = fine.penalty(centre), list(fine.coupling.items())
+    ratio = fine.penalty.weights(centre)[0] / fine.penalty.thetas[0]
+    inverse, size = control_inverse(penalty, "fx_l2rom_", is_mass=True), len(space.keys)
+    schur = [
+        (s * t * ratio, _projected_schur(space, left, penalty, right))
+        for s, left in couplings
+        for t, right in couplings
+    ]
+    (preference, target, load), outputs = fine.right, fine.outputs
+    preferred = [(theta * ratio, inverse(term)) for theta, term in preference.items()]
+    weighed = [(theta * ratio, inverse(term.T)) for theta, term in outputs.on[0].items()]
+    load = load.plus((s * t, apply(b, f)) for s, b in couplings for t, f in preferred)
+    on_adjoint = outputs.on[2].plus(
+        (s * t, apply(b, w).T) for s, b in couplings for t, w in weighed
     )
-    *terms, observed_mass = aligned(*map(serial, (*stiffness, observed)))
-    schur = _schur(operators, basis)
-    return basis, replace(
-        fine,
-        comm=MPI.COMM_SELF,
-        stiffness=AffineMatrix(fine.stiffness.thetas, tuple(terms)),
-        observed_mass=observed_mass,
-        mass=serial(mass),
-        schur=AffineMatrix(tuple(schur), aligned(*map(serial, schur.values()))),
-        target=vectors(fine.target),
-        load=vectors(fine.load),
-        on_state=vectors(fine.on_state),
-        on_adjoint=vectors(fine.on_adjoint),
+    offset = outputs.offset.plus(
+        (s * t, total(comm, r @ w)) for s, r in preference.items() for t, w in weighed
     )
-
-
-def _schur(operators: Operators, basis: PETSc.Mat) -> dict[Theta, sparse.csr_array]:
-    """Return the terms of Rᵀ B M₁⁻¹ Bᵀ R."""
-    terms: dict[Theta, sparse.csr_array] = {}
-    product = _with_diagonal_mass if has_constant_controls(operators) else _with_full_mass
-    for s, left in operators.coupling.items():
-        for t, right in operators.coupling.items():
-            term = product(basis, left, operators.control_mass, right)
-            terms[s * t] = terms[s * t] + term if s * t in terms else term
-    return terms
-
-
-def _with_diagonal_mass(
-    basis: PETSc.Mat, left: PETSc.Mat, mass: PETSc.Mat, right: PETSc.Mat
-) -> sparse.csr_array:
-    pull, scale = right.transpose(PETSc.Mat()), mass.createVecLeft()
-    scale.array[:] = 1 / diagonal(mass)
-    pull.diagonalScale(L=scale)
-    schur = left.matMult(pull)
-    result = replicated(triple_product(basis, schur))
-    for temporary in (pull, scale, schur):
-        temporary.destroy()
-    return result
-
-
-def _with_full_mass(
-    basis: PETSc.Mat, left: PETSc.Mat, mass: PETSc.Mat, right: PETSc.Mat
-) -> sparse.csr_array:
-    """Solve for every column. M₁⁻¹ decays so fast that most entries fall below rounding."""
-    inverse, size = Inverse(mass.copy(), CHOLESKY, "fx_l2rom_schur_"), basis.getSize()[1]
-    parts = [sparse.csc_array((size, 0))]
-    for first in range(0, size, _COLUMNS_AT_ONCE):
-        functions = prolong(basis, np.eye(size, min(_COLUMNS_AT_ONCE, size - first), -first))
-        part = restrict(basis, apply(left, inverse(apply(right, functions, transpose=True))))
-        part[np.abs(part) < 1e-17 * np.abs(part).max(axis=0)] = 0.0
-        parts.append(sparse.csc_array(part))
     inverse.destroy()
-    return sparse.csr_array(sparse.hstack(parts))
+    none = AffineMatrix.of([], zeros(comm, size, 0))
+    return replace(
+        system,
+        penalty=AffineMatrix.of([], zeros(comm, 0, 0)),
+        cross=none,
+        coupling=none,
+        schur=AffineMatrix.of(schur, system.schur.layout),
+        right=(Affine.of([], (0,)), target, load),
+        outputs=replace(
+            outputs,
+            on=(Affine.of([], (*offset.shape, 0)), outputs.on[1], on_adjoint),
+            offset=offset,
+        ),
+    )
+
+
+def _projected_schur(
+    space: CoarseSpace, left: PETSc.Mat, penalty: PETSc.Mat, right: PETSc.Mat
+) -> PETSc.Mat:
+    """Return Pᵀ left R⁻¹ rightᵀ P."""
+    if is_diagonal(penalty):
+        fine = explicit_schur(left, penalty, right)
+        result = space.project(fine)
+        fine.destroy()
+        return result
+    # R⁻¹ is dense, but decays so fast that most entries fall below rounding.
+    comm, keys, count = space.operators.comm, space.keys, space.basis.getSize()[1]
+    factor = control_inverse(penalty, "fx_l2rom_schur_", is_mass=False)
+    parts = [sparse.csc_array((len(keys), 0))]
+    for first in range(0, count, _COLUMNS_AT_ONCE):
+        units = 1.0 * (keys[:, None] == np.arange(first, min(first + _COLUMNS_AT_ONCE, count)))
+        pulled = apply(right, space.prolong(units), transpose=True)
+        part = space.restrict(apply(left, factor(pulled)))
+        largest = np.abs(part).max(axis=0, initial=0.0)
+        comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
+        parts.append(sparse.csc_array(np.where(np.abs(part) < 1e-17 * largest, 0.0, part)))
+    factor.ksp.destroy()
+    return from_rows(comm, sparse.hstack(parts))
+
+
+def _with_vectors(system: OptimalitySystem, function: Callable[[Array], Array]) -> OptimalitySystem:
+    """Apply `function` to the rows (k, n) of every term that lives on the state's unknowns."""
+
+    def mapped(affine: Affine) -> Affine:
+        *shape, size = affine.terms.shape
+        rows = function(affine.terms.reshape(int(np.prod(shape)), size))
+        return Affine(affine.thetas, rows.reshape(*shape, rows.shape[1]))
+
+    right, on = system.right, system.outputs.on
+    outputs = replace(system.outputs, on=(on[0], mapped(on[1]), mapped(on[2])))
+    return replace(system, right=(right[0], mapped(right[1]), mapped(right[2])), outputs=outputs)
+
+
+def _whole(system: OptimalitySystem) -> OptimalitySystem:
+    """Give every rank its own copy of a system without control."""
+    comm = system.comm
+    if comm.size == 1:
+        return system
+
+    def whole(matrix: AffineMatrix) -> AffineMatrix:
+        return matrix.map(lambda term: from_rows(MPI.COMM_SELF, replicated(term.copy())))
+
+    stiffness, observation = sharing_pattern(whole(system.stiffness), whole(system.observation))
+    none = AffineMatrix.of([], zeros(MPI.COMM_SELF, system.size, 0))
+    return replace(
+        _with_vectors(system, lambda rows: np.hstack(comm.allgather(rows))),
+        comm=MPI.COMM_SELF,
+        penalty=AffineMatrix.of([], zeros(MPI.COMM_SELF, 0, 0)),
+        cross=none,
+        coupling=none,
+        stiffness=stiffness,
+        observation=observation,
+        schur=whole(system.schur),
+    )

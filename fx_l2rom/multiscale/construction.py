@@ -8,49 +8,39 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 import numpy as np
-from petsc4py import PETSc
+from numpy.typing import NDArray
 
-from fx_l2rom.distributed.algebra import Array
-from fx_l2rom.distributed.dofs import Index
-from fx_l2rom.distributed.parallel import collective, total
+from fx_l2rom.distributed.algebra import Array, local_rows
+from fx_l2rom.distributed.parallel import collective
+from fx_l2rom.models.discretisation import Discretisation
+from fx_l2rom.models.setup import Setup
 from fx_l2rom.multiscale.basis import basis_matrix
 from fx_l2rom.multiscale.cells import distribute
-from fx_l2rom.multiscale.coarse import project, prolong, restrict
-from fx_l2rom.multiscale.elements import element_matrices
+from fx_l2rom.multiscale.coarse import CoarseSpace, project
+from fx_l2rom.multiscale.elements import principal_matrices
 from fx_l2rom.multiscale.enrichment import energies, enriched, local_corrections, residuals, sizes
 from fx_l2rom.multiscale.grid import Grid
 from fx_l2rom.multiscale.partition import partition_of_unity
-from fx_l2rom.multiscale.references import Ratios, choose_references, covering_points, nearest
+from fx_l2rom.multiscale.references import Ratios, choose_references, nearest
 from fx_l2rom.multiscale.spectral import SnapshotSpace, local_modes
-from fx_l2rom.optimality.assembly import Operators
-from fx_l2rom.optimality.elimination import Eliminated
-from fx_l2rom.optimality.saddle import SaddleSolver
+from fx_l2rom.optimality.choices import Choices
+from fx_l2rom.optimality.operators import Operators
+from fx_l2rom.optimality.saddle import has_few_controls
+from fx_l2rom.optimality.system import Triple
+from fx_l2rom.parameters.covering import covering_points
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
-    """A basis, the system in its span, and what was learnt on the way."""
+class Construction:
+    """A coarse space, and what was learnt on the way to it."""
 
-    basis: PETSc.Mat
-    system: Eliminated
+    space: CoarseSpace
     spectra: Array  # (neighbourhoods, modes), NaN where there are fewer
     estimate: float | None  # the worst estimated error, if a tolerance asked for it
-    description = "the multiscale model"
-
-    @property
-    def keys(self) -> Index:
-        return np.arange(self.system.size)
-
-    def prolong(self, coefficients: Array) -> Array:
-        return prolong(self.basis, coefficients)
-
-    def restrict(self, functionals: Array) -> Array:
-        return restrict(self.basis, functionals)
 
 
 def build_space(
-    operators: Operators,
-    fine: Eliminated,
+    setup: Setup,
     grid: Grid,
     *,
     modes: int,
@@ -58,8 +48,9 @@ def build_space(
     rounds: int,
     tolerance: float | None,
     tick: Callable[[], None],
-) -> Space:
+) -> Construction:
     """Enrich `rounds` times, or until the estimate meets `tolerance`; `tick` follows each stage."""
+    operators = setup.operators
     comm, parameters = operators.comm, operators.problem.parameters
     ratios = Ratios(operators, grid)
     references, is_used = choose_references(parameters, ratios)
@@ -67,8 +58,8 @@ def build_space(
     cells = distribute(
         operators.states,
         grid,
-        element_matrices(operators, references),
-        operators.lift.terms,
+        principal_matrices(operators, references),
+        *_boundary_values(operators),
         oversampled=is_wide,
     )
     with collective(comm):
@@ -80,18 +71,16 @@ def build_space(
 
     estimate, previous = None, None
     for done in itertools.count():
-        basis, system = project(operators, fine, basis_matrix(operators, neighbourhoods))
+        space = project(setup, basis_matrix(operators, neighbourhoods))
         tick()
         if done == rounds and tolerance is None:
             break
         # Fresh points each round cover the domain, and keep the estimate honest.
         size = min(len(parameters), 6)
         points = covering_points(parameters, inner=2 + 2 * size, corners=2 * size, seed=done + 1)
-        pairs = _solutions(comm, basis, system, points)
-        scales = np.concatenate(
-            [sizes(operators, *solved) for solved in zip(points, pairs, strict=True)]
-        )
-        loads = np.hstack([residuals(fine, *solved) for solved in zip(points, pairs, strict=True)])
+        solved = list(zip(points, _solutions(setup, space, points), strict=True))
+        scales = np.concatenate([sizes(operators, *each) for each in solved])
+        loads = np.hstack([residuals(operators.system, *each) for each in solved])
         operator = nearest(ratios, references, np.repeat(points, 2, axis=0))
         candidates, errors = local_corrections(
             operators, cells, chi, neighbourhoods, loads / scales, operator
@@ -99,27 +88,44 @@ def build_space(
         if tolerance is not None:
             if previous is not None:
                 # Residuals miss how a small β amplifies errors; the last round's change shows it.
-                changes = np.hstack(pairs) - np.hstack(_solutions(comm, *previous, points))
+                pairs = zip(solved, _solutions(setup, previous, points), strict=True)
+                changes = np.vstack([np.subtract(new[1:], old[1:]) for (_, new), old in pairs]).T
                 errors = np.maximum(errors, np.sqrt(energies(operators, changes)) / scales)
-                previous[0].destroy()
+                previous.basis.destroy()
             estimate = float(errors.max())
             if done == rounds or (done > 0 and estimate <= tolerance):
                 break
-            previous = basis, system
+            previous = space
         else:
-            basis.destroy()
+            space.basis.destroy()
         # Two functions a node. The first round gives up to half of its share to those that further
         # references or Dirichlet data added, so the size stays near nodes × (modes + 2 rounds).
-        surplus = np.clip(system.size - modes * len(spectra), 0, len(spectra)) if done == 0 else 0
+        surplus = np.clip(space.system.size - modes * len(spectra), 0, len(spectra)) * (done == 0)
         neighbourhoods = enriched(comm, neighbourhoods, candidates, 2 * len(spectra) - int(surplus))
-    return Space(basis, system, padded, estimate)
+    return Construction(space, padded, estimate)
 
 
-def _solutions(comm: MPI.Comm, basis: PETSc.Mat, system: Eliminated, points: Array) -> list[Array]:
-    """Return the fine columns (U, Λ) at each point. The ranks share the coarse solves."""
-    solver = SaddleSolver(system, "factor", {}, "fx_l2rom_enrich_")
-    pairs = np.zeros((len(points), system.size, 2))
-    with collective(comm):
-        for k in range(comm.rank, len(points), comm.size):
-            pairs[k] = np.column_stack(solver.solve(points[k]))
-    return [prolong(basis, pair) for pair in total(comm, pairs)]
+def _boundary_values(operators: Operators) -> tuple[Array, NDArray[np.bool_]]:
+    """Return the shapes that the Dirichlet values are made of, and where they can have any.
+
+    A value counts against the lift inside, which is what the coarse functions are added to.
+    """
+    states, extension = operators.states, operators.extension
+    lifts = operators.lift.terms.copy()
+    for lift in lifts:
+        for values, is_free in zip(
+            *(x.reshape(-1, states.space.dofmap.bs).T for x in (lift, states.free)), strict=True
+        ):
+            values -= operators.comm.allreduce(values[is_free].max(initial=-np.inf), op=MPI.MAX)
+    lifts, is_steered = np.nan_to_num(lifts, posinf=0.0), np.zeros_like(states.free)
+    for term in extension.terms:
+        if has_few_controls(operators.system):
+            lifts = np.vstack([lifts, local_rows(term).toarray().T])
+        else:
+            is_steered |= np.diff(local_rows(term).indptr) > 0
+    return lifts, is_steered
+
+
+def _solutions(setup: Setup, space: CoarseSpace, points: Array) -> list[Triple]:
+    solver = setup.solver(space.solved, Choices.of("factor", {}, "fx_l2rom_enrich_"))
+    return Discretisation(setup, space, solver, None).snapshots(points)

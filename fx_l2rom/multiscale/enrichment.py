@@ -16,14 +16,14 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from fx_l2rom.distributed.algebra import Array, apply, columnwise, weights
+from fx_l2rom.distributed.algebra import Array, columnwise
 from fx_l2rom.distributed.dofs import Index
 from fx_l2rom.distributed.parallel import collective, total
 from fx_l2rom.multiscale.cells import OVERSAMPLING, Cells
 from fx_l2rom.multiscale.local import factor, finite
 from fx_l2rom.multiscale.spectral import Neighbourhood, Patch
-from fx_l2rom.optimality.assembly import Operators
-from fx_l2rom.optimality.elimination import Eliminated
+from fx_l2rom.optimality.operators import Operators
+from fx_l2rom.optimality.system import OptimalitySystem, Triple
 
 _MOST = 6  # new functions in one neighbourhood and round
 _NEGLIGIBLE = 1e-6  # of the largest energy
@@ -38,25 +38,21 @@ class Candidates:
     energies: Array
 
 
-def residuals(fine: Eliminated, point: Array, pair: Array) -> Array:
-    """Return the state and adjoint residuals of the fine columns `pair` = (U, Λ)."""
-    points, (state, adjoint) = point[None], pair.T
-    control = fine.schur.at(point)(adjoint) / weights([fine.penalty], points).item()
-    of_state = fine.load(points)[0] + control - fine.stiffness.at(point)(state)
-    of_adjoint = fine.target(points)[0] - apply(fine.observed_mass, state)
-    return np.column_stack(
-        [of_state, of_adjoint - fine.stiffness.at(point, transpose=True)(adjoint)]
-    )
+def residuals(fine: OptimalitySystem, point: Array, unknowns: Triple) -> Array:
+    """Return the residuals of the state and the adjoint equation, as two columns."""
+    _, of_adjoint, of_state = map(np.subtract, fine.right_at(point), fine.product(point, unknowns))
+    return np.column_stack([of_state, of_adjoint])
 
 
 def energies(operators: Operators, columns: Array) -> Array:
     """Return the squared energy norms of fine `columns`, at the centre of the parameters."""
-    pushed = operators.stiffness.at(operators.problem.parameters.centre)(columns)
+    pushed = operators.system.stiffness.at(operators.centre)(columns)
     return np.abs(total(operators.comm, (columns * pushed).sum(axis=0)))
 
 
-def sizes(operators: Operators, point: Array, pair: Array) -> Array:
+def sizes(operators: Operators, point: Array, unknowns: Triple) -> Array:
     """Return the energy norms of U + g and of Λ; infinite for zero, which has no relative error."""
+    pair = np.column_stack(unknowns[1:])
     squares, points = energies(operators, pair), point[None]
     crossed = (
         2 * operators.states.embed(pair[:, 0]) + operators.lift(points)[0]

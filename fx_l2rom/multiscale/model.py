@@ -17,13 +17,14 @@ from fx_l2rom.models.checkpoint import Checkpoint
 from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.models.full import FullModel, fine_model
 from fx_l2rom.models.model import Model
+from fx_l2rom.models.setup import Setup
 from fx_l2rom.multiscale.construction import build_space
+from fx_l2rom.multiscale.elements import UnsuitedError, require_suitable
 from fx_l2rom.multiscale.grid import Grid
 from fx_l2rom.multiscale.spectral import SnapshotSpace
 from fx_l2rom.multiscale.storage import load_space, save_space
 from fx_l2rom.optimality.assembly import assemble
-from fx_l2rom.optimality.elimination import SchurComplement, eliminate
-from fx_l2rom.optimality.saddle import SaddleSolver
+from fx_l2rom.optimality.choices import Choices
 from fx_l2rom.problem.statement import ControlProblem
 
 _MAX_ROUNDS = 12
@@ -52,7 +53,7 @@ class MultiscaleModel(Model):
         The local space of the eigenproblems: all "fine" functions, "harmonic" ones, harmonic ones
         on an "oversampled" region, or responses to a "force".
     petsc_options, petsc_options_prefix
-        For the coarse solves, as in `FullModel`.
+        For the coarse solves and for `fine`, as in `FullModel`.
     checkpoint
         A folder that keeps the basis, snapshots and outputs for a later run on any ranks.
     progress
@@ -83,22 +84,20 @@ class MultiscaleModel(Model):
             raise ValueError(
                 f"snapshots must be one of {get_args(SnapshotSpace)}, not {snapshots!r}"
             )
+        require_suitable(problem.state_space)
         grid = Grid.over(problem.mesh, coarse)
-        operators = assemble(problem)
-        schur = SchurComplement.of(operators, petsc_options_prefix)
-        fine = eliminate(operators, schur)
-        if fine.size == 0:
-            raise ValueError("the state has no unknowns to build a multiscale space from")
+        setup = Setup(assemble(problem))
+        if setup.operators.system.size == 0:
+            raise UnsuitedError("the state has no unknowns to build a multiscale space from")
 
-        folder = space = None
+        folder = built = None
         if checkpoint is not None:
             settings = [grid.shape, int(modes), int(rounds), tolerance, snapshots]
-            folder = Checkpoint.open(checkpoint, operators, {"multiscale": settings})
-            space = load_space(folder, operators, fine)
-        if space is None:
-            space = build_space(
-                operators,
-                fine,
+            folder = Checkpoint.open(checkpoint, setup.operators, {"multiscale": settings})
+            built = load_space(folder, setup)
+        if built is None:
+            built = build_space(
+                setup,
                 grid,
                 modes=modes,
                 snapshots=snapshots,
@@ -107,33 +106,33 @@ class MultiscaleModel(Model):
                 tick=progress or (lambda: None),
             )
             if folder is not None:
-                save_space(folder, operators, space)
-        self._space = space
-        solver = SaddleSolver(space.system, "factor", petsc_options or {}, petsc_options_prefix)
-        self._discretisation = Discretisation(operators, schur, space, space.system, solver, folder)
-        if tolerance is not None and space.estimate is not None and space.estimate > tolerance:
+                save_space(folder, built)
+        self._built, self._options = built, (petsc_options or {}, petsc_options_prefix)
+        solver = setup.solver(built.space.solved, Choices.of("factor", *self._options))
+        self._discretisation = Discretisation(setup, built.space, solver, folder)
+        if tolerance is not None and built.estimate is not None and built.estimate > tolerance:
             warnings.warn(
                 f"the tolerance {tolerance:g} was not met: the estimated error is "
-                f"{space.estimate:.2g} after {rounds} rounds of enrichment",
+                f"{built.estimate:.2g} after {rounds} rounds of enrichment",
                 stacklevel=2,
             )
 
     @property
     def basis(self) -> PETSc.Mat:
         """The distributed sparse basis, with a row for each fine unknown and `dofs` columns."""
-        return self._space.basis
+        return self._built.space.basis
 
     @property
     def spectra(self) -> Array:
         """The local eigenvalues, shape (neighbourhoods, modes); NaN where there are fewer."""
-        return self._space.spectra
+        return self._built.spectra
 
     @property
     def estimated_error(self) -> float | None:
         """The estimate that `tolerance` was compared with, or None without one."""
-        return self._space.estimate
+        return self._built.estimate
 
     @cached_property
     def fine(self) -> FullModel:
         """The model on the fine mesh, which shares this one's assembled terms."""
-        return fine_model(self)
+        return fine_model(self, *self._options)

@@ -14,25 +14,13 @@ from numpy.typing import NDArray
 from fx_l2rom.distributed.algebra import Array, diagonal, weights
 from fx_l2rom.distributed.dofs import Index
 from fx_l2rom.multiscale.grid import Grid
-from fx_l2rom.optimality.assembly import Operators
+from fx_l2rom.optimality.operators import Operators
+from fx_l2rom.parameters.covering import covering_points
 from fx_l2rom.parameters.space import Parameters
 
 # Just above ten, which round parameter ranges would hit exactly.
 _VARIATION = 10.01
 _MAX_REFERENCES = 8
-
-
-def covering_points(parameters: Parameters, inner: int, corners: int, seed: int) -> Array:
-    """Return corners of the domain in opposite pairs, and Sobol points.
-
-    A positive parameter often acts through its logarithm, so every other point is placed by it.
-    """
-    low, high = parameters.bounds.T
-    is_high = parameters.sobol(corners // 2, seed=seed + 1000) > parameters.centre
-    ends = np.unique(np.where(np.vstack([is_high, ~is_high]), high, low), axis=0)
-    points, k = parameters.sobol(inner, seed=seed), low > 0
-    points[::2, k] = low[k] * (high[k] / low[k]) ** ((points[::2] - low) / (high - low))[:, k]
-    return np.vstack([ends, points])
 
 
 class Ratios:
@@ -45,7 +33,9 @@ class Ratios:
         order = np.argsort(boxes)
         self._operators, self._around = operators, grid.around()
         self._boxes, self._starts = np.unique(boxes[order], return_index=True)
-        self._diagonals = np.array([diagonal(term)[order] for term in operators.stiffness.terms])
+        self._diagonals = np.array(
+            [diagonal(term)[order] for term in operators.system.stiffness.terms]
+        )
 
     def __call__(self, points: Array, reference: Array) -> tuple[Array, Array]:
         """Return the width and the middle of the range of log(κ(point) / κ(reference)).
@@ -64,7 +54,7 @@ class Ratios:
         return (up + down).round(8), (up - down) / 2
 
     def _strength(self, point: Array) -> Array:
-        values = weights(self._operators.stiffness.thetas, point[None])[0] @ self._diagonals
+        values = weights(self._operators.system.stiffness.thetas, point[None])[0] @ self._diagonals
         return np.log(np.maximum(np.abs(values), np.finfo(float).tiny))
 
 

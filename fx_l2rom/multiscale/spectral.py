@@ -123,6 +123,9 @@ def _neighbourhood(
         if reference == 0:
             # The Dirichlet data come with their own harmonic extension, which no mode could mimic.
             lifts = cells.lifts[patch.region.nodes].reshape(len(weight), -1) * is_fixed[:, None]
+            # So does each value that a Dirichlet control sets.
+            steered = np.flatnonzero(cells.is_steered[patch.region.nodes].ravel() & is_fixed)
+            lifts = np.hstack([lifts, np.arange(len(weight))[:, None] == steered])
             if lifts.any():
                 functions = np.hstack([functions, patch.pasted(extend(stiffness, lifts, is_fixed))])
             result = Neighbourhood(node, result.rows, result.functions, values)

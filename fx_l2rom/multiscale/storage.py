@@ -7,27 +7,26 @@ from scipy import sparse
 
 from fx_l2rom.distributed.algebra import from_rows, local_rows
 from fx_l2rom.models.checkpoint import Checkpoint
+from fx_l2rom.models.setup import Setup
 from fx_l2rom.multiscale.coarse import project
-from fx_l2rom.multiscale.construction import Space
-from fx_l2rom.optimality.assembly import Operators
-from fx_l2rom.optimality.elimination import Eliminated
+from fx_l2rom.multiscale.construction import Construction
 
 _ENTRY = np.dtype([("column", np.int32), ("value", np.float64)])
 
 
-def save_space(checkpoint: Checkpoint, operators: Operators, space: Space) -> None:
+def save_space(checkpoint: Checkpoint, built: Construction) -> None:
     """Store the basis, and then the facts that say that it is complete."""
-    rows = local_rows(space.basis)
+    rows, operators = local_rows(built.space.basis), built.space.operators
     entries = np.empty(rows.nnz, dtype=_ENTRY)
     entries["column"], entries["value"] = rows.indices, rows.data
     checkpoint.save("basis", np.repeat(operators.states.keys, np.diff(rows.indptr)), entries)
-    facts = {"size": rows.shape[1], "spectra": space.spectra.tolist(), "estimate": space.estimate}
+    facts = {"size": rows.shape[1], "spectra": built.spectra.tolist(), "estimate": built.estimate}
     checkpoint.save_facts("space", facts)
 
 
-def load_space(checkpoint: Checkpoint, operators: Operators, fine: Eliminated) -> Space | None:
+def load_space(checkpoint: Checkpoint, setup: Setup) -> Construction | None:
     """Return the stored space. Without one, drop the solutions that were expressed in it."""
-    keys, comm = operators.states.keys, operators.comm
+    keys, comm = setup.operators.states.keys, setup.operators.comm
     facts, stored = checkpoint.load_facts("space"), checkpoint.load("basis", keys)
     if facts is None or stored is None:
         checkpoint.forget()
@@ -37,4 +36,4 @@ def load_space(checkpoint: Checkpoint, operators: Operators, fine: Eliminated) -
         (entries["value"], (places, entries["column"])), shape=(len(keys), size)
     )
     basis = from_rows(comm, rows, len(range(comm.rank, size, comm.size)))
-    return Space(*project(operators, fine, basis), np.array(facts["spectra"]), facts["estimate"])
+    return Construction(project(setup, basis), np.array(facts["spectra"]), facts["estimate"])

@@ -1,232 +1,210 @@
-"""The affine terms of the optimality system, assembled once.
+"""From a statement to the affine terms of its optimality system, assembled once.
 
-    ⎡ 2βM₁   0    −Bᵀ ⎤ ⎡ F ⎤   ⎡ 0 ⎤
-    ⎢  0     M     Kᵀ ⎥ ⎢ U ⎥ = ⎢ b ⎥
-    ⎣ −B     K     0  ⎦ ⎣ Λ ⎦   ⎣ d ⎦
+The forms give K, B, the cost's Hessian [R Cᵀ; C M] and the vectors r, b and d on all entries. Then
+the state is written as U + E F + g, where U is zero on the Dirichlet boundary, E extends a
+Dirichlet control and g lifts the data. That turns
 
-K is the state operator, B the control operator, and M₁ and M the mass matrices of the control and
-of the observed region. The state is U + g, where g holds the Dirichlet values and is zero
-elsewhere, so that b = (û − g, ·) and d = source − a(g, ·). Only unknowns have rows and columns.
+    B into B − K E,      C into C + M E,      R into R + EᵀM E + EᵀC + CᵀE,
+
+and moves the terms in g to the right-hand side. Only unknowns keep their rows and columns.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from functools import partial
 
-from mpi4py import MPI
 import numpy as np
 import ufl
-from dolfinx import fem, la
-from dolfinx.fem.petsc import assemble_matrix
-from petsc4py import PETSc
+from ufl.corealg.traversal import unique_pre_traversal
 
-from fx_l2rom.distributed.algebra import AffineMatrix, Array, aligned, apply, diagonal, weights
+from fx_l2rom.distributed.algebra import (
+    AffineMatrix,
+    Array,
+    apply,
+    from_rows,
+    is_symmetric,
+    sharing_pattern,
+    transposed,
+    weights,
+    zeros,
+)
 from fx_l2rom.distributed.dofs import Dofs
 from fx_l2rom.distributed.garbage import free_garbage
-from fx_l2rom.parameters.theta import Theta
+from fx_l2rom.distributed.subspaces import is_real, owned_size
+from fx_l2rom.optimality import terms
+from fx_l2rom.optimality.operators import Operators, SplitForms
+from fx_l2rom.optimality.system import OptimalitySystem, Outputs, Structure
+from fx_l2rom.optimality.terms import Forms, Matrices, Vectors
+from fx_l2rom.optimality.unknowns import control_unknowns, lifted, multipliers
 from fx_l2rom.problem.boundary import boundary_values
 from fx_l2rom.problem.checked import checked_splitter
-from fx_l2rom.problem.measures import compiled, union
-from fx_l2rom.problem.separation import Splitter, multiply
-from fx_l2rom.problem.statement import ControlProblem, regularisation
+from fx_l2rom.problem.objective import objective
+from fx_l2rom.problem.separation import Splitter
+from fx_l2rom.problem.statement import ControlProblem
 from fx_l2rom.reduced.affine import Affine
-
-Pairs = list[tuple[Theta, Array]]
-
-
-@dataclass(frozen=True)
-class Outputs:
-    """y = on_control F + on_state U + offset; the terms of the first two have local columns."""
-
-    names: tuple[str, ...]
-    on_control: Affine
-    on_state: Affine
-    offset: Affine
-
-
-@dataclass(frozen=True, eq=False)
-class Operators:
-    """The blocks of the system. Vector terms hold this rank's entries."""
-
-    problem: ControlProblem
-    state_forms: dict[Theta, ufl.Form]
-    states: Dofs
-    controls: Dofs
-    penalty: Theta  # 2β
-    stiffness: AffineMatrix  # K
-    coupling: AffineMatrix  # B
-    control_mass: PETSc.Mat  # M₁
-    observed_mass: PETSc.Mat  # M, aligned with K
-    whole_mass: PETSc.Mat  # L² of the domain, with the Dirichlet entries
-    mass: PETSc.Mat  # the same, on the unknowns
-    target: Affine  # b
-    load: Affine  # d
-    lift: Affine  # g, on all owned entries
-    lift_force: Affine  # K g at the centre, symmetrised, on all owned entries
-    cost_offset: Affine  # ½‖g − û‖²
-    outputs: Outputs
-
-    @property
-    def comm(self) -> MPI.Comm:
-        return self.problem.mesh.comm
-
-    @property
-    def observes_all(self) -> bool:
-        """Tell whether M is the mass matrix of the whole domain."""
-        return _is_whole(self.problem.observation)
 
 
 def assemble(problem: ControlProblem) -> Operators:
     """Split the problem's forms and assemble each term."""
-    comm, space = problem.mesh.comm, problem.state_space
+    comm, cost = problem.mesh.comm, objective(problem)
     free_garbage(comm)
     splitter = checked_splitter(problem.mesh, problem.parameters, problem.interpolation_tolerance)
-    (v, u), f = problem.state.arguments(), problem.control.arguments()[1]
-    observe = problem.observation(domain=problem.mesh)
+    split, u, f = partial(terms.split, splitter), cost.state, cost.control
+    forms = SplitForms(
+        split(problem.state), split(cost.derivative(u, u)), split(cost.derivative(f, f))
+    )
+    stiffness = terms.matrices("state", forms.state)
+    coupling = terms.matrices("control", split(problem.control))
+    observation = terms.matrices("cost", forms.observation)
+    cross = terms.matrices("cost", split(cost.derivative(u, f)))
+    penalty = terms.matrices("cost", forms.penalty)
+    name = "target" if problem.cost is None else "cost"
+    target = _negated(terms.vectors(name, split(cost.derivative(u))))
+    preference = _negated(terms.vectors(name, split(cost.derivative(f))))
+    load = terms.vectors("source", split(problem.source))
 
-    fixed, values = boundary_values(space, problem.bcs, splitter)
-    owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
-    states = Dofs(space, ~fixed[:owned])
-    lift = [(theta, _finite("the Dirichlet data", g[:owned], comm)) for theta, g in values.items()]
-
-    square = ufl.inner(f, ufl.TestFunction(problem.control_space))
-    control_mass = _matrix("control", union(problem.control)(square))
-    sizes = diagonal(control_mass)
-    heaviest = comm.allreduce(sizes.max(initial=0.0), op=MPI.MAX)
-    if heaviest == 0:
-        raise ValueError("the control form's measure covers nothing")
-    controls = Dofs(problem.control_space, sizes > 1e-24 * heaviest)
-
-    state_forms = splitter.form(problem.state)
-    stiffness = {theta: _matrix("state", form) for theta, form in state_forms.items()}
-    coupling = {t: _matrix("control", form) for t, form in splitter.form(problem.control).items()}
-    if not stiffness or not coupling:
+    boundary = boundary_values(problem.state_space, problem.bcs, splitter)
+    columns = owned_size(problem.control_space)
+    extension = [(theta, from_rows(comm, rows, columns)) for theta, rows in boundary.extension]
+    if not stiffness or not (coupling or extension):
         raise ValueError("neither the state form nor the control form may be zero")
-    whole_mass = _matrix("state", ufl.inner(u, v) * ufl.dx)
-    observed_mass = (
-        whole_mass.copy()
-        if _is_whole(observe)
-        else _matrix("observation", ufl.inner(u, v) * observe)
-    )
-    if observed_mass.norm() == 0:
+    if problem.cost is None and not any(term.norm() for _, term in observation):
         raise ValueError("the observation measure covers nothing")
+    pulled = [(theta, transposed(term)) for theta, term in extension]
+    mixed = _composed(pulled, cross)
+    extended = _composed(observation, extension)
+    penalty += _composed(pulled, extended) + mixed + [(t, transposed(m)) for t, m in mixed]
+    cross += extended
+    coupling += _composed(stiffness, extension, sign=-1.0)
+    preference += _applied(pulled, target)
 
-    desired = splitter.expression(problem.target)
-    tracking = [(t, _vector("target", ufl.inner(d, v) * observe)) for t, d in desired.items()]
-    shifted = [(theta, -apply(observed_mass, g)) for theta, g in lift]
-    load = _linear("source", problem.source, splitter)
-    load += [(s * t, -apply(matrix, g)) for s, matrix in stiffness.items() for t, g in lift]
-
-    squares = multiply(desired, desired, ufl.inner).items()
-    offset = [
-        (t, comm.allreduce(fem.assemble_scalar(compiled(s * observe))) / 2) for t, s in squares
-    ]
-    offset += [(t, -value) for t, value in _products(comm, tracking, lift)]
-    offset += [(t, -value / 2) for t, value in _products(comm, shifted, lift)]
-
-    central = zip(
-        weights(stiffness, problem.parameters.centre[None])[0], stiffness.values(), strict=True
+    states = Dofs(problem.state_space, ~boundary.is_fixed)
+    data = [(t, terms.finite("the Dirichlet data", g, comm)) for t, g in boundary.data.items()]
+    lift = lifted(states, data, observation, target, problem.parameters.centre)
+    controls, control_mass = control_unknowns(
+        problem, cost, penalty, [*coupling, *cross, *extension], preference
     )
-    force = [
-        (t, c * (apply(k, g) + apply(k, g, transpose=True)) / 2)
-        for c, k in central
-        for t, g in lift
-    ]
-    couplings = aligned(*(_cut(b, states, controls) for b in coupling.values()))
-    *terms, observed = aligned(
-        *(_cut(k, states, states) for k in (*stiffness.values(), observed_mass))
+    outputs = _outputs(problem, splitter, target, lift, pulled, states, controls)
+    right = (
+        _on(controls, preference + _negated(_applied(cross, lift, transpose=True))),
+        _on(states, target + _negated(_applied(observation, lift))),
+        _on(states, load + _negated(_applied(stiffness, lift))),
+    )
+    force = _central_force(stiffness, lift, problem.parameters.centre)
+
+    everywhere = Dofs(states.space, np.ones_like(states.free))
+    stiff, observed = sharing_pattern(*(_cut(m, states, states) for m in (stiffness, observation)))
+    is_flat = problem.mesh.topology.dim < 3
+    structure = Structure(
+        is_symmetric=all(map(is_symmetric, stiff.terms)),
+        multipliers=multipliers(states, stiff, problem.parameters.centre),
+        has_derivatives=_has_derivatives(forms.observation) or _has_derivatives(forms.penalty),
+        has_real_control=is_real(problem.control_space),
+        # In 2D, minimum fill is as good as dissection and far quicker to find.
+        ordering={"mat_mumps_icntl_7": 2} if is_flat else {},
+    )
+    system = OptimalitySystem(
+        comm,
+        penalty=_cut(penalty, controls, controls),
+        cross=_cut(cross, states, controls),
+        observation=observed,
+        stiffness=stiff,
+        coupling=_cut(coupling, states, controls),
+        schur=_cut([], states, states),
+        right=right,
+        outputs=outputs,
+        structure=structure,
     )
     return Operators(
         problem=problem,
-        state_forms=state_forms,
+        cost=cost,
+        splitter=splitter,
+        forms=forms,
         states=states,
         controls=controls,
-        penalty=2 * regularisation(problem),
-        stiffness=AffineMatrix(tuple(stiffness), tuple(terms)),
-        coupling=AffineMatrix(tuple(coupling), couplings),
-        control_mass=_cut(control_mass, controls, controls),
-        observed_mass=observed,
-        whole_mass=whole_mass,
-        mass=whole_mass.createSubMatrix(states.index_set, states.index_set),
-        target=_on_unknowns(tracking + shifted, states),
-        load=_on_unknowns(load, states),
-        lift=Affine.of(lift, (owned,)),
-        lift_force=Affine.of(force, (owned,)),
-        cost_offset=Affine.of(offset, ()),
-        outputs=_outputs(problem, splitter, tracking, lift, states, controls),
+        system=system,
+        control_mass=control_mass,
+        extension=_cut(extension, everywhere, controls),
+        lift=_on(everywhere, lift),
+        control_lift=_on(controls, []),
+        lift_force=_on(everywhere, force),
     )
-
-
-def _is_whole(measure: ufl.Measure) -> bool:
-    region = (measure.integral_type(), measure.subdomain_id())
-    return region == ("cell", "everywhere") and not measure.metadata()
 
 
 def _outputs(
     problem: ControlProblem,
     splitter: Splitter,
-    tracking: Pairs,
-    lift: Pairs,
+    target: Vectors,
+    lift: Vectors,
+    pulled: Matrices,
     states: Dofs,
     controls: Dofs,
 ) -> Outputs:
     forms = problem.outputs or {"y": None}
-    on_control: Pairs = []
-    on_state: Pairs = []
-    offset: Pairs = []
+    on_control: Vectors = []
+    on_state: Vectors = []
+    offset: Vectors = []
     for unit, (name, form) in zip(np.eye(len(forms)), forms.items(), strict=True):
-        terms = tracking if form is None else _linear(f"output {name!r}", form, splitter)
+        own = terms.vectors(f"output {name!r}", terms.split(splitter, form))
         if form is not None and form.arguments()[0].ufl_function_space() != problem.state_space:
-            on_control += [(t, np.outer(unit, term[controls.free])) for t, term in terms]
+            of_control, of_state = own, []
         else:
-            on_state += [(t, np.outer(unit, term[states.free])) for t, term in terms]
-            offset += [(t, unit * value) for t, value in _products(states.comm, terms, lift)]
-    return Outputs(
-        tuple(forms),
-        Affine.of(on_control, (len(forms), len(controls.indices))),
-        Affine.of(on_state, (len(forms), len(states.indices))),
-        Affine.of(offset, (len(forms),)),
+            of_state = target if form is None else own
+            of_control = _applied(pulled, of_state)
+        on_control += [(t, np.outer(unit, term[controls.free])) for t, term in of_control]
+        on_state += [(t, np.outer(unit, term[states.free])) for t, term in of_state]
+        offset += [
+            (s * t, unit * states.comm.allreduce(a @ g)) for s, a in of_state for t, g in lift
+        ]
+    count = len(forms)
+    on = (
+        Affine.of(on_control, (count, len(controls.indices))),
+        Affine.of(on_state, (count, len(states.indices))),
+        Affine.of([], (count, len(states.indices))),
+    )
+    return Outputs(tuple(forms), on, Affine.of(offset, (count,)))
+
+
+def _composed(left: Matrices, right: Matrices, sign: float = 1.0) -> Matrices:
+    products = [(s * t, a.matMult(b)) for s, a in left for t, b in right]
+    for _, product in products:
+        product.scale(sign)
+    return products
+
+
+def _applied(left: Matrices, right: Vectors, *, transpose: bool = False) -> Vectors:
+    return [(s * t, apply(a, g, transpose=transpose)) for s, a in left for t, g in right]
+
+
+def _negated(vectors: Vectors) -> Vectors:
+    return [(theta, -term) for theta, term in vectors]
+
+
+def _central_force(stiffness: Matrices, lift: Vectors, centre: Array) -> Vectors:
+    thetas = weights((theta for theta, _ in stiffness), centre[None])[0]
+    return [
+        (t, c * (apply(k, g) + apply(k, g, transpose=True)) / 2)
+        for c, (_, k) in zip(thetas, stiffness, strict=True)
+        for t, g in lift
+    ]
+
+
+def _has_derivatives(forms: Forms) -> bool:
+    return any(
+        isinstance(part, ufl.classes.Grad) and ufl.algorithms.extract_arguments(part)
+        for form in forms.values()
+        for integral in form.integrals()
+        for part in unique_pre_traversal(integral.integrand())
     )
 
 
-def _matrix(name: str, form: ufl.Form) -> PETSc.Mat:
-    matrix = assemble_matrix(compiled(form))
-    matrix.assemble()
-    if not np.isfinite(matrix.norm()):
-        raise ValueError(f"{name} assembles to NaN or infinity; check its coefficients")
-    return matrix
+def _on(dofs: Dofs, vectors: Vectors) -> Affine:
+    return Affine.of([(theta, term[dofs.free]) for theta, term in vectors], (len(dofs.indices),))
 
 
-def _vector(name: str, form: ufl.Form) -> Array:
-    (argument,) = form.arguments()
-    space = argument.ufl_function_space()
-    vector = fem.assemble_vector(compiled(ufl.replace(form, {argument: ufl.TestFunction(space)})))
-    vector.scatter_reverse(la.InsertMode.add)
-    owned = vector.array[: vector.index_map.size_local * vector.block_size]
-    return _finite(name, owned.copy(), space.mesh.comm)
-
-
-def _finite(name: str, values: Array, comm: MPI.Comm) -> Array:
-    if comm.allreduce(int(not np.isfinite(values).all())):
-        raise ValueError(f"{name} evaluates to NaN or infinity; check its coefficients")
-    return values
-
-
-def _linear(name: str, form: ufl.Form | None, splitter: Splitter) -> Pairs:
-    terms = {} if form is None else splitter.form(form)
-    return [(theta, _vector(name, term)) for theta, term in terms.items()]
-
-
-def _products(comm: MPI.Comm, left: Pairs, right: Pairs) -> Pairs:
-    return [(s * t, comm.allreduce(a @ b)) for s, a in left for t, b in right]
-
-
-def _on_unknowns(terms: Pairs, dofs: Dofs) -> Affine:
-    return Affine.of([(theta, term[dofs.free]) for theta, term in terms], (len(dofs.indices),))
-
-
-def _cut(matrix: PETSc.Mat, rows: Dofs, columns: Dofs) -> PETSc.Mat:
+def _cut(matrices: Matrices, rows: Dofs, columns: Dofs) -> AffineMatrix:
     """Keep the rows and columns of unknowns, and free the rest."""
-    part = matrix.createSubMatrix(rows.index_set, columns.index_set)
-    matrix.destroy()
-    return part
+    parts = [(t, m.createSubMatrix(rows.index_set, columns.index_set)) for t, m in matrices]
+    for _, whole in matrices:
+        whole.destroy()
+    return AffineMatrix.of(parts, zeros(rows.comm, len(rows.indices), len(columns.indices)))

@@ -4,66 +4,66 @@ from __future__ import annotations
 
 import numpy as np
 
-from fx_l2rom.distributed.algebra import AffineMatrix, Array, apply, weights
+from fx_l2rom.distributed.algebra import Action, Array, apply
 from fx_l2rom.distributed.basis import Basis
 from fx_l2rom.distributed.dofs import Index
 from fx_l2rom.distributed.parallel import total
-from fx_l2rom.optimality.elimination import Eliminated
+from fx_l2rom.optimality.schur import SchurComplement
+from fx_l2rom.optimality.system import OptimalitySystem
 
 _MAX_VECTORS = 32
+_FLOOR = 1e-13  # of a solution's norm: below the solver's accuracy
 
 
 class Recycler:
     """The Galerkin solution in the span of the earlier states and adjoints."""
 
-    def __init__(self, system: Eliminated) -> None:
-        self._system, self._basis = system, Basis(system.mass)
-        # The projected terms of K, then M and G
-        self._terms = np.empty((len(system.stiffness.terms) + 2, 0, 0))
-        self._schur_thetas = (
-            system.schur if isinstance(system.schur, AffineMatrix) else system.schur.coupling
-        ).thetas
-        self._schur_weights = np.empty(0)
+    def __init__(self, system: OptimalitySystem) -> None:
+        rows = system.stiffness.layout.getLocalSize()[0]
+        self._system, self._basis = system, Basis(Action(system.comm, rows, lambda values: values))
+        self._matrices = (*system.stiffness.terms, *system.observation.terms)
+        self._terms = np.empty((len(self._matrices), 0, 0))
+        self._schur, self._signature = np.empty((0, 0)), np.empty(0)
 
-    def guess(self, point: Array, coefficients: Array, right: Array) -> Array:
-        """Solve the balanced system, whose L has these `coefficients`, for `right` (2, n)."""
-        vectors = self._basis.vectors
+    def guess(self, schur: SchurComplement, point: Array, balance: float, right: Array) -> Array:
+        """Solve PRESB's balanced system for `right`."""
+        system, vectors, count = self._system, self._basis.vectors, len(self._system.stiffness)
         if not len(self._basis):
             return np.zeros_like(right)
-        self._project_schur(point)
-        operator, (mass, schur) = np.tensordot(coefficients, self._terms[:-2], 1), self._terms[-2:]
-        matrix = np.block([[mass, operator.T], [operator, -schur / self._system.schur_scale**2]])
+        operator = balance * np.tensordot(system.stiffness.weights(point), self._terms[:count], 1)
+        mass = np.tensordot(system.observation.weights(point), self._terms[count:], 1)
+        last = -(balance**2) * self._projected_schur(schur, point)
         try:
-            reduced = np.linalg.solve(matrix, total(self._system.comm, right @ vectors).ravel())
+            reduced = np.linalg.solve(
+                np.block([[mass, operator.T], [operator, last]]),
+                total(system.comm, right.reshape(2, -1) @ vectors).ravel(),
+            )
         except np.linalg.LinAlgError:
             return np.zeros_like(right)
-        return reduced.reshape(2, -1) @ vectors.T
+        return (reduced.reshape(2, -1) @ vectors.T).ravel()
 
-    def learn(self, point: Array, solution: Array) -> None:
-        """Take in a `solution` (2, n), while there is room."""
-        system, known = self._system, len(self._basis)
+    def learn(self, schur: SchurComplement, point: Array, columns: Array) -> None:
+        """Take in new `columns`, while there is room."""
+        comm, known = self._system.comm, len(self._basis)
         if known >= _MAX_VECTORS:
             return
-        self._project_schur(point)
-        self._basis.extend(solution.T, floor=1e-13)
+        self._basis.extend(columns, _FLOOR)
         vectors, added = self._basis.vectors, len(self._basis) - known
         new, self._terms = vectors[:, known:], np.pad(self._terms, ((0, 0), (0, added), (0, added)))
-        for term, matrix in zip(
-            self._terms[:-1], (*system.stiffness.terms, system.observed_mass), strict=True
-        ):
-            term[:, known:] = total(system.comm, vectors.T @ apply(matrix, new))
-            term[known:] = total(system.comm, apply(matrix, new, transpose=True).T @ vectors)
-        product = total(system.comm, vectors.T @ system.schur.at(point)(new))
-        self._terms[-1, :, known:], self._terms[-1, known:] = product, product.T
+        for term, matrix in zip(self._terms, self._matrices, strict=True):
+            term[:, known:] = total(comm, vectors.T @ apply(matrix, new))
+            term[known:] = total(comm, apply(matrix, new, transpose=True).T @ vectors)
 
-    def _project_schur(self, point: Array) -> None:
-        """Project G afresh if it depends on the parameters, which it seldom does."""
-        current = weights(self._schur_thetas, point[None])
-        if not np.array_equal(current, self._schur_weights):
-            vectors, self._schur_weights = self._basis.vectors, current
-            self._terms[-1] = total(
-                self._system.comm, vectors.T @ self._system.schur.at(point)(vectors)
-            )
+    def _projected_schur(self, schur: SchurComplement, point: Array) -> Array:
+        """Project G on the new vectors, or on all if its shape has changed, which is seldom."""
+        (size, signature), vectors = schur.shape_at(point), self._basis.vectors
+        known = len(self._schur) if np.array_equal(signature, self._signature) else 0
+        if known < len(self._basis):
+            images = schur.at(point)(vectors[:, known:]) / size
+            new = total(self._system.comm, vectors.T @ images)
+            self._schur = np.pad(self._schur[:known, :known], (0, len(self._basis) - known))
+            self._schur[:, known:], self._schur[known:], self._signature = new, new.T, signature
+        return size * self._schur
 
 
 def sweep_order(points: Array, spanning: int) -> Index:
@@ -71,6 +71,6 @@ def sweep_order(points: Array, spanning: int) -> Index:
 
     The first give the recycler its vectors; the others can then share factors.
     """
-    order = np.lexsort(points.T[::-1])
+    order = np.lexsort([np.arange(len(points)), *points.T[::-1]])
     first = np.unique(np.linspace(0, len(order) - 1, min(spanning, len(order))).astype(int))
     return np.concatenate([order[first], np.delete(order, first)])

@@ -1,201 +1,159 @@
-"""The solver of the balanced system: preconditioned GMRES, or MUMPS where that does not suit."""
+"""The choice of a method for the optimality system, and what follows when one fails.
+
+    the problem's structure                              method             matrix that is factored
+    a control of a few numbers                           reduced Hessian    K
+    L² terms in u and f apart, a state without pressure  GMRES and PRESB    M + c K
+    anything else                                        direct             the whole system
+
+Multigrid may stand in for the first two factors. Where the user has set no options, a method that
+fails gives way for good, with a warning: multigrid to a factor, and that to the direct method.
+"""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
-from functools import partial
-from typing import Literal, get_args
+from dataclasses import replace
 
-from mpi4py import MPI
 import numpy as np
-from petsc4py import PETSc
 
-from fx_l2rom.distributed.algebra import (
-    SAME_PATTERN,
-    Array,
-    Shell,
-    diagonal,
-    norm,
-    uninterrupted,
-    weights,
-)
+from fx_l2rom.distributed.algebra import Array, norm
 from fx_l2rom.distributed.inverse import (
-    CHOLESKY,
-    LU,
-    MULTIGRID_CYCLE,
     ConvergenceError,
-    Inverse,
-    Options,
+    MissingSolverError,
+    OutOfMemoryError,
+    SingularError,
 )
-from fx_l2rom.optimality import balanced
-from fx_l2rom.optimality.elimination import Eliminated
+from fx_l2rom.optimality.choices import Choices, Method
+from fx_l2rom.optimality.direct import Direct
+from fx_l2rom.optimality.presb import Presb
 from fx_l2rom.optimality.recycling import Recycler
+from fx_l2rom.optimality.reduced_hessian import ReducedHessian
+from fx_l2rom.optimality.system import OptimalitySystem, Triple
 
-Method = Literal["factor", "multigrid", "direct"]
-Corrector = Callable[[Array, float, float], tuple[Array, float]]
-"""From a residual, a relative and an absolute goal, to a correction and the error that remains."""
+_FEW_CONTROLS = 100  # about as many solves as the direct method's larger factor costs
+_NEXT: dict[Method, Method] = {"multigrid": "factor", "factor": "direct"}
+_NAMES = {"factor": "a sparse factor of the state's size", "direct": "a factor of the whole system"}
 
-_ACCURACY = 1e-10  # of U and of P, each against its own norm
-_STAGNATION = 1e-6  # corrections that rounding keeps above this make the answer worthless
-_ROUNDS = 8
-_FEW_ITERATIONS = 3
-_GMRES = {
-    "ksp_type": "gmres",
-    "ksp_gmres_restart": 100,
-    "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
-}
+
+def has_few_controls(system: OptimalitySystem) -> bool:
+    """Tell whether the reduced Hessian is cheap to form."""
+    count = system.penalty.layout.getSize()[0]
+    return system.structure.has_real_control and count <= _FEW_CONTROLS
+
+
+def is_eliminable(system: OptimalitySystem) -> bool:
+    """Tell whether the control can be eliminated, and PRESB applied to what is left."""
+    has_penalty = bool(system.penalty or system.schur)
+    return has_penalty and not system.cross and system.structure.multipliers is None
+
+
+def suits_presb(system: OptimalitySystem) -> bool:
+    """Tell whether G is like a mass matrix, on which PRESB's speed rests."""
+    structure = system.structure
+    return is_eliminable(system) and not (structure.has_derivatives or structure.has_real_control)
+
+
+def suits_multigrid(system: OptimalitySystem) -> bool:
+    """Tell whether there is a method without a global factor."""
+    is_plain = system.structure.multipliers is None
+    return is_eliminable(system) or (is_plain and has_few_controls(system))
 
 
 class SaddleSolver:
-    """Solves at one μ after another, keeping its matrices and their symbolic analysis."""
+    """Solves at one μ after another. `is_convex` tells where the minimum is known to be unique."""
 
-    def __init__(self, system: Eliminated, method: Method, options: Options, prefix: str) -> None:
-        if method not in get_args(Method):
-            raise ValueError(f"solver must be one of {get_args(Method)}, not {method!r}")
-        has_preconditioner = "pc_type" in options or "pc_type" in PETSc.Options(prefix)
-        self.method: Method = "direct" if has_preconditioner else method
-        self.iterations = 0
-        self._system, self._options, self._prefix = system, options, prefix
-        self._operator = system.stiffness.terms[0].duplicate()
-        self._product = Shell()
-        self._inner: Inverse | None = None
-        self._krylov: Inverse | None = None
-        self._whole: Inverse | None = None
-        self._factored = np.empty(0)
-        overridden = any(
-            key.startswith((prefix + "ksp", prefix + "inner")) for key in PETSc.Options().getAll()
-        )
-        self._is_default = method == "factor" and not options and not overridden
-
-    def solve(self, point: Array, recycler: Recycler | None = None) -> tuple[Array, Array]:
-        """Return this rank's entries of U and Λ. Only a `recycler` brings in earlier solves."""
-        system, points = self._system, point[None]
-        if not (penalty := weights([system.penalty], points).item()) > 0:
+    def __init__(
+        self, system: OptimalitySystem, choices: Choices, is_convex: Callable[[Array], bool]
+    ) -> None:
+        if choices.method == "multigrid" and not suits_multigrid(system):
             raise ValueError(
-                f"beta must be positive, but is {penalty / 2:g} at μ = {point.tolist()}"
+                'solver="multigrid" does not suit a state with a pressure, Dirichlet control by a '
+                "field, or a cost that has no penalty or joins u and f; leave solver= out"
             )
-        scale = np.sqrt(penalty) / system.schur_scale
-        right = np.stack([system.target(points)[0], scale * system.load(points)[0]])
-        was_quick, self.iterations = self.iterations <= _FEW_ITERATIONS, 0
-        if norm(system.comm, right) == 0:
-            return right[0], right[1]
-        coefficients = scale * weights(system.stiffness.thetas, points)[0]
-        system.stiffness.combine(coefficients, self._operator)
-        self._product.action = balanced.product(system, self._operator, point)
-        start = recycler.guess(point, coefficients, right) if recycler else np.zeros_like(right)
-        keep_factor = was_quick and norm(system.comm, start) > 0
-        try:
-            solution = self._iterate(coefficients, right, start, keep_factor=keep_factor)
-            if solution is None:
-                solution = self._refine(self._factor_whole(point), right, np.zeros_like(right))
-        except ConvergenceError as error:
-            raise ConvergenceError(f"no solution at μ = {point.tolist()}: {error}") from None
-        if recycler and self.iterations > 1:
-            recycler.learn(point, solution)
-        return solution[0], scale * solution[1]
+        self._system, self._is_convex = system, is_convex
+        self._direct = Direct(system, replace(choices, method="direct", options={}))
+        self._use(choices)
 
-    def _iterate(
-        self, coefficients: Array, right: Array, start: Array, *, keep_factor: bool
-    ) -> Array | None:
-        """Run GMRES, or give None if the solver is the direct one or turns to it for good."""
-        if self.method == "direct":
-            return None
-        try:
-            krylov = self._precondition(coefficients, keep_factor=keep_factor)
-            return self._refine(partial(self._gmres, krylov), right, start)
-        except ConvergenceError:
-            if not self._is_default:
-                raise
-        for solver in filter(None, (self._inner, self._krylov)):
-            solver.destroy()
-        self.method, self.iterations, self._inner, self._krylov = "direct", 0, None, None
-        return None
+    @property
+    def method(self) -> Method:
+        return self._choices.method
 
-    def _refine(self, correct: Corrector, right: Array, solution: Array) -> Array:
-        """Correct by the true residual until both blocks are accurate, however unlike in size."""
-        comm, previous = self._system.comm, np.inf
-        blocks = [norm(comm, block) for block in solution]
-        for done in range(_ROUNDS):
-            residual = right
-            if max(blocks):
-                residual = right - self._product.action(solution.ravel()).reshape(2, -1)
-            # Any solver but the default one has to show by a real correction that it has converged.
-            is_check = done > 0 and not self._is_default
-            goals = (1e-3, 0.0) if is_check else (1e-12, _ACCURACY / 10 * min(blocks))
-            correction, error = correct(residual, *goals)
-            solution = solution + correction
-            blocks = [norm(comm, block) for block in solution]
-            if error <= _ACCURACY * min(blocks) or not error < previous / 2:
-                break
-            previous = error
-        if not error <= _STAGNATION * max(blocks) < np.inf:
-            raise ConvergenceError(
-                "the solver did not converge, as its corrections stay large. The system is close "
-                "to singular, or petsc_options do not suit it"
+    @property
+    def iterations(self) -> int:
+        """The GMRES iterations of the last solve."""
+        return self._last.iterations
+
+    def solve(self, point: Array, recycler: Recycler | None = None) -> Triple:
+        """Return this rank's entries of F, U and Λ."""
+        system, is_convex = self._system, self._is_convex(point)
+        if not is_convex:
+            self.require_minimum(point)
+        right = system.right_at(point)
+        if not norm(system.comm, np.concatenate(right)):
+            return right
+        while True:
+            # Elimination needs a definite R, which only convexity shows.
+            is_open = not is_convex and isinstance(self._solver, Presb)
+            self._last = self._direct if is_open else self._solver
+            try:
+                return self._last.solve(point, recycler)
+            except ConvergenceError as error:
+                is_final = isinstance(error, MissingSolverError | OutOfMemoryError)
+                if is_final or self._choices.options or isinstance(self._last, Direct):
+                    raise self._explained(error, point) from None
+                method = _NEXT[self.method]
+                warnings.warn(
+                    f"at μ = {point.tolist()} {error}; from here on {_NAMES[method]} is used",
+                    stacklevel=2,
+                )
+            self._use(replace(self._choices, method=method))
+
+    def require_minimum(self, point: Array) -> None:
+        """Refuse a cost that has no unique minimum at μ, by the system's inertia."""
+        start = f"the cost has no unique minimum at μ = {point.tolist()}"
+        if self._system.schur:
+            raise ValueError(
+                f"{start}, as far as a multiscale model can show: it is not convex there"
             )
-        return solution
+        try:
+            falling = self._direct.falling_directions(point)
+        except SingularError:
+            raise ValueError(
+                f"{start}: a change of the control{self._or_state} leaves it as it is. "
+                "Penalise all of the control, as by beta * f**2 on the region where it acts"
+            ) from None
+        if falling:
+            raise ValueError(
+                f"{start}: it is not convex, and falls without end along {falling} direction(s) "
+                "of the control. Check the signs of its weights"
+            )
 
-    def _is_near(self, inner: Inverse, coefficients: Array) -> bool:
-        """Tell whether the last factor is of nearly this H, so that it still measures the error."""
-        if (np.abs(coefficients - self._factored) > np.abs(coefficients) / 3).any():
-            return False
-        current = diagonal(self._operator) + diagonal(self._system.observed_mass)
-        is_near = (np.abs(current - diagonal(inner.matrix)) <= np.abs(current) / 2).all()
-        return self._system.comm.allreduce(bool(is_near), op=MPI.LAND)
-
-    def _precondition(self, coefficients: Array, *, keep_factor: bool) -> Inverse:
-        """Return GMRES, with H factored for these coefficients or kept from nearby ones."""
+    def _use(self, choices: Choices) -> None:
         system = self._system
-        if self._inner is not None and self._krylov is not None:
-            if keep_factor and self._is_near(self._inner, coefficients):
-                return self._krylov
-            self._factored = coefficients
-            self._operator.copy(self._inner.matrix, SAME_PATTERN)
-            self._inner.matrix.axpy(1.0, system.observed_mass, SAME_PATTERN)
-            self._inner.update()
-            return self._krylov
-        shifted, self._factored = self._operator.copy(), coefficients
-        shifted.axpy(1.0, system.observed_mass, SAME_PATTERN)
-        exact = CHOLESKY if system.symmetric else LU
-        defaults = {**exact, **system.ordering} if self.method == "factor" else MULTIGRID_CYCLE
-        given = {
-            k.removeprefix("inner_"): v for k, v in self._options.items() if k.startswith("inner_")
-        }
-        self._inner = Inverse(shifted, {**defaults, **given}, self._prefix + "inner_")
-        size = (2 * shifted.getLocalSize()[0], 2 * system.size)
-        matrix = PETSc.Mat().createPython((size, size), self._product, comm=system.comm)
-        options = {**_GMRES, "ksp_max_it": 60 if self._is_default else 2000, **self._options}
-        self._krylov = Inverse(
-            matrix, options, self._prefix, Shell(balanced.presb(system, self._inner))
-        )
-        return self._krylov
-
-    def _gmres(
-        self, krylov: Inverse, residual: Array, relative: float, absolute: float
-    ) -> tuple[Array, float]:
-        with uninterrupted():
-            correction = krylov(residual.ravel(), goal=(relative, absolute)).reshape(2, -1)
-        self.iterations += krylov.iterations
-        if self._is_default:
-            # With an exact factor the preconditioned residual is the error, up to a small factor.
-            return correction, krylov.residual
-        return correction, norm(self._system.comm, correction)
-
-    def _factor_whole(self, point: Array) -> Corrector:
-        matrix = balanced.assembled(self._system, self._operator, point)
-        if self._whole is None:
-            defaults = LU if self._options.get("pc_type", "lu") == "lu" else {}
-            self._whole = Inverse(matrix, {**defaults, **self._options}, self._prefix)
+        self._solver: Presb | ReducedHessian | Direct
+        if choices.method != "direct" and has_few_controls(system):
+            self._solver = ReducedHessian(system, choices)
+        elif choices.method == "multigrid" or (choices.method == "factor" and suits_presb(system)):
+            self._solver = Presb(system, choices)
         else:
-            matrix.copy(self._whole.matrix, SAME_PATTERN)
-            matrix.destroy()
-            self._whole.update()
-        whole = self._whole
+            choices = replace(choices, method="direct")
+            self._solver = Direct(system, choices) if choices.options else self._direct
+        self._choices, self._last = choices, self._solver
 
-        def correct(residual: Array, *_: float) -> tuple[Array, float]:
-            padded = np.zeros(whole.matrix.getLocalSize()[0])
-            padded[: residual.size] = residual.ravel()
-            correction = whole(padded)[: residual.size].reshape(2, -1)
-            return correction, norm(self._system.comm, correction)
+    @property
+    def _or_state(self) -> str:
+        is_plain = self._system.structure.multipliers is None
+        return (
+            ", or of a state that its equation leaves free,"
+            if is_plain
+            else ", or of the pressure by a constant,"
+        )
 
-        return correct
+    def _explained(self, error: ConvergenceError, point: Array) -> ConvergenceError:
+        message = f"no solution at μ = {point.tolist()}: {error}"
+        if isinstance(error, SingularError):
+            message += ". The state equation may lack a boundary condition"
+            if self._system.structure.multipliers is not None:
+                message += ", or leave the pressure's constant free: fix it at one node"
+        return type(error)(message)

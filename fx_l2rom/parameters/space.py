@@ -27,12 +27,11 @@ class Parameters:
     ----------
     **distributions
         `Uniform`, `LogUniform`, `TruncatedNormal`, or a frozen continuous distribution of
-        scipy.stats with bounded support.
+        scipy.stats with bounded support. With none the problem is deterministic, and its one
+        point is the empty one.
     """
 
     def __init__(self, /, **distributions: Any) -> None:
-        if not distributions:
-            raise ValueError("name at least one parameter, as in Parameters(mu=Uniform(0, 1))")
         self._distributions = {
             name: as_distribution(name, given) for name, given in distributions.items()
         }
@@ -50,7 +49,9 @@ class Parameters:
     @property
     def bounds(self) -> Array:
         """The lowest and highest value of each parameter, shape (d, 2)."""
-        return np.array([(each.low, each.high) for each in self._distributions.values()])
+        return np.array([(each.low, each.high) for each in self._distributions.values()]).reshape(
+            -1, 2
+        )
 
     @property
     def centre(self) -> Array:
@@ -95,7 +96,7 @@ class Parameters:
         The spacing is even, or geometric for a `LogUniform` parameter. One point is the centre.
         """
         self._check_count(n, power=len(self))
-        if n == 1:
+        if n == 1 or not len(self):
             return self.centre[None]
         return _tensor(
             [
@@ -116,6 +117,8 @@ class Parameters:
         from scipy.stats import qmc
 
         self._check_count(n)
+        if not len(self):
+            return np.empty((n, 0))
         engine = qmc.Sobol(len(self), rng=np.random.default_rng(seed))
         return self.quantiles(engine.random_base2(max(int(n) - 1, 0).bit_length())[:n])
 
@@ -132,25 +135,27 @@ class Parameters:
         if rule != "gauss":
             return (self.sobol if rule == "sobol" else self.sample)(n, seed), np.full(n, 1 / n)
         rules = [gauss_rule(each, n) for each in self._distributions.values()]
-        nodes, weights = zip(*rules, strict=True)
-        return _tensor(nodes), _tensor(weights).prod(axis=1)
+        return _tensor([x for x, _ in rules]), _tensor([w for _, w in rules]).prod(axis=1)
 
-    def batch(self, points: ArrayLike) -> tuple[Array, bool]:
+    def batch(self, points: ArrayLike | None) -> tuple[Array, bool]:
         """Return `points` as a finite array (n, d), and whether they were a single point.
 
         A single point has shape (d,). With one parameter it is a number, and (n,) is n points.
+        With none it may be None.
         """
+        if points is None and self._distributions:
+            raise TypeError(f"give a value of the parameters {', '.join(self.names)}")
+        points = () if points is None else points
         array, count = real_array(points, "points"), len(self._distributions)
-        single = array.shape == ((count,) if count > 1 else ())
+        single = array.shape == (() if count == 1 else (count,))
         if single or (array.ndim == 1 and (count == 1 or array.size == 0)):
-            array = array.reshape(-1, count)
+            array = array.reshape(1 if single else len(array), count)
         elif array.ndim != 2 or array.shape[1] != count:
-            shapes = f"(n, {count}) or ({count},)" if count > 1 else "(n, 1), (n,) or ()"
-            raise ValueError(
-                f"points of {', '.join(self.names)} must have shape {shapes}, not {array.shape}"
-            )
+            shapes = f"(n, {count}) or ({count},)" if count != 1 else "(n, 1), (n,) or ()"
+            names = ", ".join(self.names) or "no parameters"
+            raise ValueError(f"points of {names} must have shape {shapes}, not {array.shape}")
         # The extremes show any NaN or infinity, without a mask the size of the batch.
-        extremes = (array.min(), array.max()) if len(array) > 1 else array.ravel().tolist()
+        extremes = (array.min(), array.max()) if array.size > count else array.ravel().tolist()
         if not all(map(math.isfinite, extremes)):
             row, column = np.argwhere(~np.isfinite(array))[0]
             raise ValueError(

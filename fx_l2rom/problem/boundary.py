@@ -1,4 +1,7 @@
-"""Dirichlet conditions, whose values may depend on the parameters."""
+"""Dirichlet conditions. On the entries that they fix, u = g(μ) + E(μ) f.
+
+g holds the data, and the extension E is not zero where the control itself is prescribed.
+"""
 
 from __future__ import annotations
 
@@ -10,13 +13,24 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 
 from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.parallel import collective
+from fx_l2rom.distributed.subspaces import is_lagrange, is_real, owned_size
 from fx_l2rom.parameters.theta import ONE, Theta
 from fx_l2rom.problem.constants import parameter_behind
 from fx_l2rom.problem.measures import check_functions
+from fx_l2rom.problem.polynomials import (
+    NotPolynomialError,
+    arguments_in,
+    at_zero,
+    degree,
+    derivative,
+)
 from fx_l2rom.problem.separation import Splitter
+
+_ROUNDING = 1e-13  # of a basis function at a node where it vanishes, against the largest there
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +42,17 @@ class Dirichlet:
     value_space: fem.FunctionSpace
     entries: NDArray[np.int32]
     value_entries: NDArray[np.int32]
+    facets: NDArray[np.int32]
+    control: ufl.Argument | None  # the trial function in the value
+
+
+@dataclass(frozen=True, eq=False)
+class BoundaryValues:
+    """All conditions together, on this rank's entries of the state."""
+
+    is_fixed: NDArray[np.bool_]
+    data: dict[Theta, Array]  # g
+    extension: list[tuple[Theta, sparse.csr_array]]  # E, with the control's global columns
 
 
 def dirichlet(
@@ -40,14 +65,19 @@ def dirichlet(
     Parameters
     ----------
     space
-        The state space `V`, or one component `V.sub(i)` of it.
+        The state space `V`, or a subspace such as `V.sub(0)` or `W.sub(0).sub(1)`.
     value
         A number, a vector, a function of the coordinates `x` (3, n), or any UFL expression,
-        which may hold parameters.
+        which may hold parameters. For Dirichlet control it is the control's trial function `f`,
+        or an expression that is affine in it, such as ``inflow + f[0] * profile``.
     where
         A marker such as ``lambda x: np.isclose(x[0], 0)``, a tagged measure such as ``ds(1)``,
         or facet indices. The default is the whole boundary.
     """
+    if not isinstance(space, fem.FunctionSpace):
+        raise TypeError(f"dirichlet takes a DOLFINx function space, not a {type(space).__name__}")
+    if space.ufl_element().is_mixed:
+        raise ValueError("a mixed space takes its Dirichlet conditions on W.sub(0), W.sub(1), …")
     facets = _facets(space.mesh, where)
     if space.mesh.comm.allreduce(len(facets)) == 0:
         raise ValueError("the Dirichlet condition's `where` selects no facet")
@@ -61,7 +91,23 @@ def dirichlet(
         entries = value_entries = (nodes[:, None] * size + np.arange(size)).ravel()
     if space.mesh.comm.allreduce(len(entries)) == 0:
         raise ValueError("a discontinuous state has no dofs on facets: impose the value weakly")
-    return Dirichlet(space, _expression(value, value_space), value_space, entries, value_entries)
+    value = _expression(value, value_space)
+    control = _control_in(value, value_space)
+    return Dirichlet(space, value, value_space, entries, value_entries, facets, control)
+
+
+def is_on(space: fem.FunctionSpace, condition: Dirichlet | fem.DirichletBC) -> bool:
+    """Tell whether a condition is on `space` or on a subspace of it."""
+    part = condition.space if isinstance(condition, Dirichlet) else condition.function_space
+    if isinstance(part, fem.FunctionSpace):
+        return space.contains(part)
+    # DOLFINx 0.11 gives the C++ space, without its Python wrapper.
+    return space._cpp_object.contains(part)
+
+
+def value_of(condition: Dirichlet | fem.DirichletBC) -> Any:
+    """Return the UFL expression of a condition, or None if DOLFINx holds plain numbers."""
+    return condition.value if isinstance(condition, Dirichlet) else parameter_behind(condition.g)
 
 
 def _facets(domain: mesh.Mesh, where: Any) -> NDArray[np.int32]:
@@ -70,11 +116,18 @@ def _facets(domain: mesh.Mesh, where: Any) -> NDArray[np.int32]:
     if where is None:
         return mesh.exterior_facet_indices(domain.topology)
     if isinstance(where, ufl.Measure):
+        if not where.integral_type().endswith("facet"):
+            raise ValueError("a measure given as `where` must be one of facets, such as ds(1)")
         tags, marks = where.subdomain_data(), where.subdomain_id()
         if where.integral_type() == "exterior_facet" and marks == "everywhere":
             return mesh.exterior_facet_indices(domain.topology)
         if tags is None or tags.dim != dim - 1:
             raise ValueError("a measure given as `where` needs facet tags as its subdomain_data")
+        if marks == "everywhere":
+            raise ValueError("an interior measure given as `where` needs a tag, as in dS(1)")
+        for mark in np.atleast_1d(marks):
+            if domain.comm.allreduce(len(tags.find(mark))) == 0:
+                raise ValueError(f"`where` uses the tag {mark}, so it selects no facet of the mesh")
         return tags.indices[np.isin(tags.values, marks)]
     if callable(where):
         return mesh.locate_entities_boundary(domain, dim - 1, where)
@@ -84,6 +137,10 @@ def _facets(domain: mesh.Mesh, where: Any) -> NDArray[np.int32]:
             f"`where` must be a marker function, a measure such as ds(1), or an array of facet "
             f"indices, not {type(where).__name__}"
         )
+    layout = domain.topology.index_map(dim - 1)
+    with collective(domain.comm):
+        if ((facets < 0) | (facets >= layout.size_local + layout.num_ghosts)).any():
+            raise ValueError("`where` holds an index that is no facet of this rank")
     return facets.astype(np.int32)
 
 
@@ -105,39 +162,100 @@ def _expression(value: Any, space: fem.FunctionSpace) -> Any:
     return value
 
 
+def _control_in(value: Any, space: fem.FunctionSpace) -> ufl.Argument | None:
+    if not (arguments := arguments_in(value)):
+        return None
+    control = arguments.pop()
+    if arguments or control.number() != 1:
+        raise ValueError("a Dirichlet value may hold the control's trial function, and no other")
+    try:
+        is_affine = degree(value, [control]) == 1
+    except NotPolynomialError:
+        is_affine = False
+    if not is_affine:
+        raise ValueError(f"the Dirichlet value {value} is not affine in the control")
+    if not is_lagrange(space):
+        raise ValueError(f"Dirichlet control needs a Lagrange state, not {space.ufl_element()}")
+    controls = control.ufl_function_space()
+    if not is_real(controls) and controls.ufl_element() not in ufl.H1:
+        raise ValueError(
+            "a Dirichlet control has no value at the state's nodes unless it is continuous; "
+            "use a Lagrange or a real space"
+        )
+    return control
+
+
 def boundary_values(
     space: fem.FunctionSpace, conditions: Sequence[Dirichlet | fem.DirichletBC], splitter: Splitter
-) -> tuple[NDArray[np.bool_], dict[Theta, Array]]:
-    """Return which local entries are prescribed, and the affine terms of their values.
-
-    Where conditions overlap the later one holds, as in DOLFINx.
-    """
-    fixed = np.zeros(len(fem.Function(space).x.array), dtype=bool)
-    values: dict[Theta, Array] = {}
-    for condition in conditions:
-        entries, terms = _terms(condition, len(fixed), splitter)
-        fixed[entries] = True
-        for term in values.values():
+) -> BoundaryValues:
+    """Split the conditions' values. Where they overlap the later one holds, as in DOLFINx."""
+    size, owned = len(fem.Function(space).x.array), owned_size(space)
+    holders = np.full(size, -1)
+    data: dict[Theta, Array] = {}
+    for number, condition in enumerate(conditions):
+        entries, terms = _data(condition, size, splitter)
+        holders[entries] = number
+        for term in data.values():
             term[entries] = 0.0
         for theta, term in terms.items():
-            values.setdefault(theta, np.zeros(len(fixed)))[entries] = term
-    nonzero = space.mesh.comm.allreduce
-    return fixed, {theta: term for theta, term in values.items() if nonzero(int(term.any()))}
+            data.setdefault(theta, np.zeros(size))[entries] = term
+    extension = [
+        pair
+        for number, condition in enumerate(conditions)
+        if isinstance(condition, Dirichlet) and condition.control is not None
+        for pair in _extension(condition, condition.control, holders[:owned] == number, splitter)
+    ]
+    anywhere = space.mesh.comm.allreduce
+    data = {theta: term[:owned] for theta, term in data.items() if anywhere(int(term.any()))}
+    return BoundaryValues(holders[:owned] >= 0, data, extension)
 
 
-def _terms(
+def _data(
     condition: Dirichlet | fem.DirichletBC, size: int, splitter: Splitter
 ) -> tuple[NDArray[np.int32], dict[Theta, Array]]:
     if isinstance(condition, Dirichlet):
-        terms = splitter.expression(condition.value).items()
+        value = condition.value
+        value = value if condition.control is None else at_zero(value, [condition.control])
+        terms = splitter.expression(value, condition.facets).items()
         space, source = condition.value_space, condition.value_entries
         return condition.entries, {theta: _nodal(term, space)[source] for theta, term in terms}
     entries, _ = condition.dof_indices()
-    if (parameter := parameter_behind(condition.g)) is not None:
+    if (parameter := value_of(condition)) is not None:
         return entries, dict.fromkeys(splitter.expression(parameter), np.ones(len(entries)))
     values = np.zeros(size)
     condition.set(values)
     return entries, {ONE: values[entries]}
+
+
+def _extension(
+    condition: Dirichlet, control: ufl.Argument, holds: NDArray[np.bool_], splitter: Splitter
+) -> list[tuple[Theta, sparse.csr_array]]:
+    """Evaluate the control's basis functions at the owned nodes where the condition `holds`."""
+    space, controls = condition.value_space, control.ufl_function_space()
+    is_mine = np.isin(condition.entries, np.flatnonzero(holds))
+    rows = condition.entries[is_mine]
+    nodes, components = np.divmod(condition.value_entries[is_mine], space.dofmap.bs)
+    # The control is continuous, so any cell at a node will do.
+    places = np.empty(space.dofmap.list.max(initial=0) + 1, dtype=np.int64)
+    places[space.dofmap.list.ravel()] = np.arange(space.dofmap.list.size)
+    cells, corners = np.divmod(places[nodes], space.dofmap.list.shape[1])
+    size, local = controls.dofmap.bs, controls.dofmap.list[cells]
+    columns = controls.dofmap.index_map.local_to_global(local.ravel()).reshape(local.shape)
+    columns = (columns[:, :, None] * size + np.arange(size)).reshape(-1, local.shape[1] * size)
+
+    placeholder = fem.Function(controls)
+    linear = derivative(ufl.replace(condition.value, {control: placeholder}), placeholder, control)
+    shape = (len(holds), controls.dofmap.index_map.size_global * size)
+    pairs = []
+    for theta, term in splitter.expression(linear, condition.facets).items():
+        points = space.element.interpolation_points
+        values = fem.Expression(term, points).eval(space.mesh, cells.astype(np.int32))
+        values = values.reshape(len(cells), len(points), space.dofmap.bs, columns.shape[1])
+        values = values[np.arange(len(cells)), corners, components]
+        which, slots = np.nonzero(~(abs(values) <= _ROUNDING * abs(values).max(axis=1)[:, None]))
+        entries = (values[which, slots], (rows[which], columns[which, slots]))
+        pairs.append((theta, sparse.csr_array(entries, shape=shape)))
+    return pairs
 
 
 def _nodal(expression: Any, space: fem.FunctionSpace) -> Array:

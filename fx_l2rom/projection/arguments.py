@@ -9,11 +9,8 @@ from numpy.typing import ArrayLike
 from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.models.model import Model, discretisation
 
-NEW = 1e-10
-"""The share of a snapshot's norm below which a new direction is only the solver's error."""
 
-
-def training_points(model: Model, points: ArrayLike, rank: int | None = None) -> Array:
+def training_points(model: Model, points: ArrayLike | None, rank: int | None = None) -> Array:
     """Return `points` as an array (n, d), which is not empty and the same on all ranks."""
     full = discretisation(model)
     if rank is not None and (not isinstance(rank, Integral) or rank < 1):

@@ -17,7 +17,8 @@ from fx_l2rom.distributed.basis import Snapshots
 from fx_l2rom.l2opt.optimize import l2_optimize
 from fx_l2rom.models.model import Model, discretisation
 from fx_l2rom.projection.arguments import training_points
-from fx_l2rom.projection.galerkin import field, with_outputs
+from fx_l2rom.projection.fields import field, norm_of
+from fx_l2rom.reduced.affine import Affine
 from fx_l2rom.reduced.field import Field
 from fx_l2rom.reduced.model import FIELD_NAMES, ReducedModel
 
@@ -60,7 +61,7 @@ def fit_fields(
     for name in names:
         if name not in FIELD_NAMES:
             raise ValueError(f"the fields are called {FIELD_NAMES}, not {name!r}")
-        dofs = operators.controls if name == "control" else operators.states
+        dofs, _ = norm_of(operators, name)
         if (
             name not in start.fields
             or getattr(start.fields[name].space, "space", None) != dofs.space
@@ -69,16 +70,12 @@ def fit_fields(
     if start.parameters != model.parameters:
         raise ValueError("the starting model and the full model have different parameters")
 
-    stores = {
-        name: Snapshots(operators.control_mass if name == "control" else operators.mass)
-        for name in names
-    }
+    stores = {name: Snapshots(norm_of(operators, name)[1]) for name in names}
     for point in train:
-        unknowns = dict(
-            zip(("control", "state", "adjoint"), discretisation(model).snapshot(point), strict=True)
-        )
+        solution = operators.fields(point, discretisation(model).snapshot(point))._asdict()
         for name, store in stores.items():
-            store.add(unknowns[name])
+            old = start.fields[name]
+            store.add(solution[name] - old.basis @ old.system.d(point[None])[0])
         if progress is not None:
             progress()
     fitted = {
@@ -99,10 +96,9 @@ def _fit(
     # A system of order n spans n directions; twice as many modes leave it room to choose.
     modes = store.modes(weights, floor=1e-12)[0][:, : 2 * old.system.order]
     basis = store.basis.vectors @ modes
-    free = (operators.controls if name == "control" else operators.states).free
-    system = with_outputs(
-        old.system, store.basis.inner(basis, old.basis[free]) @ old.system.c.terms[0]
-    )
+    overlap = store.basis.inner(basis, old.basis)
+    c = Affine(old.system.c.thetas, overlap @ old.system.c.terms)
+    system = replace(old.system, c=c, d=Affine.of([], c.shape[:1]))
     labels = tuple(f"{name} mode {k}" for k in range(modes.shape[1]))
     values = store.coordinates.T @ modes
     best = l2_optimize(
@@ -113,4 +109,6 @@ def _fit(
         method=method,
         scale_outputs=False,
     )
-    return field(operators, name, best.system, basis)
+    parts = [(theta, basis, term) for theta, term in best.system.c.items()]
+    lift = Affine(old.system.d.thetas, old.system.d.terms @ old.basis.T)
+    return field(operators, name, best.system, parts, lift)

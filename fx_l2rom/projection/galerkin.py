@@ -1,114 +1,106 @@
-"""The Galerkin projection onto controls Z and one space W for state and adjoint."""
+"""The Galerkin projection onto controls Z and one space W for state and adjoint, as they grow.
+
+A new basis vector is multiplied once by each term of the system. The images give the projected
+matrix's new columns, and are also the functionals that the residuals are made of.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
-from petsc4py import PETSc
 
 from fx_l2rom.distributed.algebra import Array, apply
+from fx_l2rom.distributed.basis import Basis
 from fx_l2rom.distributed.parallel import total
-from fx_l2rom.optimality.assembly import Operators
-from fx_l2rom.parameters.theta import ONE
+from fx_l2rom.optimality.operators import Operators
+from fx_l2rom.optimality.system import ADJOINT, STATE
+from fx_l2rom.parameters.theta import Theta
+from fx_l2rom.projection.energy import Energy
 from fx_l2rom.reduced.affine import Affine
-from fx_l2rom.reduced.field import Field
-from fx_l2rom.reduced.model import FIELD_NAMES, ReducedModel
-from fx_l2rom.reduced.projection import Projection
 from fx_l2rom.reduced.system import System
 
 
-def project(operators: Operators, controls: Array, states: Array) -> System:
-    """Return the saddle system in the span of these columns, with the problem's outputs."""
-    comm, outputs = operators.comm, operators.outputs
-    blocks = (controls.shape[1], states.shape[1])
-    # Z and W as maps from the whole reduced vector (F, U, Λ)
-    f, u, adjoint = _selectors(blocks)
-    order = f.shape[1]
+@dataclass(frozen=True, eq=False)
+class Image:
+    """The unknowns of `block` from `first` on add sign θ(μ) `columns` to the equation `row`."""
 
-    def between(left: Array, matrix: PETSc.Mat, right: Array) -> Array:
-        return total(comm, left.T @ apply(matrix, right))
-
-    def both_ways(block: Array) -> Array:
-        return block + block.T
-
-    a = [
-        (ONE, both_ways(u.T @ between(states, operators.observed_mass, states) @ u) / 2),
-        (
-            operators.penalty,
-            both_ways(f.T @ between(controls, operators.control_mass, controls) @ f) / 2,
-        ),
-        *(
-            (t, -both_ways(adjoint.T @ between(states, b, controls) @ f))
-            for t, b in operators.coupling.items()
-        ),
-        *(
-            (t, both_ways(adjoint.T @ between(states, k, states) @ u))
-            for t, k in operators.stiffness.items()
-        ),
-    ]
-    if (factor := operators.penalty.factor())[1] == ONE:
-        a[1] = (ONE, factor[0] * a[1][1])
-
-    def along(*parts: tuple[Affine, Array, Array]) -> Affine:
-        pairs = (
-            (theta, total(comm, term @ basis) @ selector)
-            for affine, basis, selector in parts
-            for theta, term in zip(affine.thetas, affine.terms, strict=True)
-        )
-        return Affine.of(pairs, (*parts[0][0].shape[:-1], order))
-
-    b = along((operators.target, states, u), (operators.load, states, adjoint))
-    c = along((outputs.on_control, controls, f), (outputs.on_state, states, u))
-    return System(Affine.of(a, (order, order)), b, c, outputs.offset, blocks)
+    row: int
+    block: int
+    first: int
+    theta: Theta
+    sign: float
+    columns: Array
 
 
-def field(operators: Operators, name: str, system: System, basis: Array) -> Field:
-    """Return the field whose unknowns are `basis` @ the outputs of `system`.
+class Galerkin:
+    """Z is orthonormal in L², and W in the energy norm."""
 
-    The state also gets the Dirichlet terms, with their own θ, so it meets the data exactly.
-    """
-    if name == "control":
-        gram = total(operators.comm, basis.T @ apply(operators.control_mass, basis))
-        return Field(system, operators.controls.embed(basis), gram, operators.controls)
-    whole = operators.states.embed(basis)
-    if name == "state":
-        lift, size = operators.lift, basis.shape[1]
-        whole, count = np.hstack([whole, lift.terms.T]), len(lift.thetas)
-        c = Affine(system.c.thetas, np.pad(system.c.terms, ((0, 0), (0, count), (0, 0))))
-        system = replace(system, c=c, d=Affine(lift.thetas, np.eye(count, size + count, size)))
-    gram = total(operators.comm, whole.T @ apply(operators.whole_mass, whole))
-    return Field(system, whole, gram, operators.states)
+    def __init__(self, operators: Operators, energy: Energy) -> None:
+        self.operators = operators
+        self.controls, self.states = Basis(operators.control_mass), Basis(energy.fine)
+        self.sizes = (0, 0, 0)  # of the part that is projected
+        self._terms: dict[tuple[int, int, Theta], Array] = {}
 
+    @property
+    def bases(self) -> tuple[Array, Array, Array]:
+        """The vectors of F, U and Λ."""
+        return self.controls.vectors, self.states.vectors, self.states.vectors
 
-def with_outputs(system: System, matrix: Array) -> System:
-    """Return `system` with the constant outputs y = matrix x."""
-    return replace(system, c=Affine((ONE,), matrix[None]), d=Affine((), np.empty((0, len(matrix)))))
+    def update(self) -> list[Image]:
+        """Project onto the vectors that the bases have gained, and return their images."""
+        old, bases = self.sizes, self.bases
+        self.sizes = (len(self.controls), len(self.states), len(self.states))
+        images = list(self._images(old))
+        for image in images:
+            key = (image.row, image.block, image.theta)
+            term = np.zeros((self.sizes[image.row], self.sizes[image.block]))
+            term[: old[image.row], : old[image.block]] = self._terms.get(key, 0.0)
+            projected = total(self.operators.comm, bases[image.row].T @ image.columns)
+            term[:, image.first :] = image.sign * projected
+            self._terms[key] = term
+        for (row, block, theta), term in self._terms.items():
+            mirror = self._terms[block, row, theta]
+            term[old[row] :, : old[block]] = mirror[: old[block], old[row] :].T
+        return images
 
+    def system(self) -> System:
+        """Return the projected system, with the problem's outputs."""
+        fine, ends = self.operators.system, np.cumsum([0, *self.sizes])
+        order, pairs = ends[-1], []
+        for (row, block, theta), term in self._terms.items():
+            whole = np.zeros((order, order))
+            whole[ends[row] : ends[row + 1], ends[block] : ends[block + 1]] = term / 2
+            pairs.append((theta, whole + whole.T))
 
-def fields(
-    operators: Operators, system: System, controls: Array, states: Array
-) -> dict[str, Field]:
-    """Return the three fields of a projected `system`."""
-    f, u, adjoint = _selectors((controls.shape[1], states.shape[1]))
-    parts = zip(FIELD_NAMES, (u, f, adjoint), (states, controls, states), strict=True)
-    return {
-        name: field(operators, name, with_outputs(system, rows), basis)
-        for name, rows, basis in parts
-    }
+        def along(parts: tuple[Affine, ...]) -> Affine:
+            return Affine.of(
+                (
+                    (theta, total(fine.comm, term @ basis) @ rows)
+                    for part, basis, rows in zip(parts, self.bases, self.selectors(), strict=True)
+                    for theta, term in part.items()
+                ),
+                (*parts[0].shape[:-1], order),
+            )
 
+        a, outputs = Affine.of(pairs, (order, order)), fine.outputs
+        return System(a, along(fine.right), along(outputs.on), outputs.offset, self.sizes[:2])
 
-def export(
-    operators: Operators, projection: Projection, controls: Array, states: Array
-) -> ReducedModel:
-    """Return the reduced model of a finished projection."""
-    system = projection.system
-    carried = fields(operators, system, controls, states)
-    return ReducedModel(
-        operators.problem.parameters, system, operators.outputs.names, projection, carried
-    )
+    def selectors(self) -> list[Array]:
+        """Return the matrices that take F, U and Λ from the reduced vector."""
+        return np.split(np.eye(sum(self.sizes)), np.cumsum(self.sizes[:2]))
 
-
-def _selectors(blocks: tuple[int, int]) -> list[Array]:
-    controls, states = blocks
-    return np.split(np.eye(controls + 2 * states), [controls, controls + states])
+    def _images(self, old: tuple[int, int, int]) -> Iterator[Image]:
+        system = self.operators.system
+        forward: dict[Theta, Array] = {}
+        for row, block, sign, matrix, is_transposed in system.blocks():
+            new = self.bases[block][:, old[block] :]
+            for theta, term in matrix.items():
+                if (row, block) == (STATE, ADJOINT) and system.structure.is_symmetric:
+                    columns = forward[theta]
+                else:
+                    columns = apply(term, new, transpose=is_transposed)
+                if (row, block) == (ADJOINT, STATE):
+                    forward[theta] = columns
+                yield Image(row, block, old[block], theta, sign, columns)

@@ -9,17 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fx_l2rom.distributed.algebra import Array
-from fx_l2rom.distributed.basis import Basis
 from fx_l2rom.models.model import Model, discretisation
-from fx_l2rom.projection.arguments import NEW, training_points
-from fx_l2rom.projection.energy import Energy
-from fx_l2rom.projection.estimator import Estimator
-from fx_l2rom.projection.galerkin import export, fields, project
-from fx_l2rom.reduced.certificate import Certificate
+from fx_l2rom.projection.arguments import training_points
+from fx_l2rom.projection.fields import fields
+from fx_l2rom.projection.reduction import Reduction
 from fx_l2rom.reduced.field import Field
 from fx_l2rom.reduced.model import ReducedModel
-from fx_l2rom.reduced.projection import Projection
-from fx_l2rom.reduced.system import System
 
 _MAX_RANK = 100
 
@@ -41,11 +36,13 @@ def greedy(
     points
         The parameters to choose among, shape (n, d).
     rank
-        The number r of snapshots: r controls, and 2r vectors shared by state and adjoint. With a
-        `tolerance` it is the most that are taken, by default 100.
+        The number r of snapshots: r controls, and 2r vectors shared by state and adjoint, or
+        more for a state with a pressure. With a `tolerance` it is the most that are taken, by
+        default 100.
     tolerance
-        Stop when the bounds of the control's and the state's relative L² errors are below this at
-        all `points`. A field under a thousandth of its largest norm is measured against that.
+        Stop when the bounds, or else the estimates, of the control's and the state's relative L²
+        errors are below this at all `points`. A field under a thousandth of its largest norm is
+        measured against that.
     progress
         Called after each snapshot.
 
@@ -60,23 +57,15 @@ def greedy(
         raise ValueError("give greedy a rank, a tolerance or both")
     if tolerance is not None and not tolerance > 0:
         raise ValueError(f"tolerance must be positive, not {tolerance}")
-    operators, energy = discretisation(model).operators, Energy.of(discretisation(model))
-    if tolerance is not None and not energy.is_coercive:
-        raise ValueError(
-            "a tolerance needs error bounds, and so a coercive state operator; give a rank"
-        )
-    estimator = Estimator(energy, train)
-    controls, states = Basis(operators.control_mass), Basis(energy.matrix)
+    full = discretisation(model)
+    reduction = Reduction(full, train)
     is_taken = np.zeros(len(train), dtype=bool)
     chosen: list[int] = []
     history: list[float] = []
     while True:
-        system = project(operators, controls.vectors, states.vectors)
-        certificate = estimator.certificate(controls.vectors, states.vectors)
-        carried = fields(operators, system, controls.vectors, states.vectors)
-        bounds, ranking = operators.comm.bcast(_estimates(system, certificate, carried, train))
+        bounds, ranking = full.operators.comm.bcast(_estimates(reduction, train))
         if chosen:
-            history.append(float((bounds if energy.is_coercive else ranking).max()))
+            history.append(float(bounds.max()))
         is_done = (
             len(chosen) == rank if tolerance is None else bool(chosen) and history[-1] <= tolerance
         )
@@ -94,11 +83,10 @@ def greedy(
             # The first of those that tie, so that rounding does not choose among symmetric points.
             ranking = np.where(is_taken, -1.0, ranking)
             best = int(np.argmax(ranking >= (1 - 1e-6) * ranking.max()))
-            control, state, adjoint = discretisation(model).snapshot(train[best])
-            controls.extend(control[:, None], NEW)
-            states.extend(np.column_stack([state, adjoint]), NEW)
-            if (len(controls), len(states)) != system.blocks:
-                estimator.note_rounding(train[best], state, adjoint)
+            order = reduction.system.order
+            control, *states = reduction.measured(train[best], full.snapshot(train[best]))
+            reduction.extend(control[:, None], np.column_stack(states))
+            if reduction.system.order > order:
                 is_taken |= (train == train[best]).all(axis=1)
                 chosen.append(best)
                 if progress is not None:
@@ -108,31 +96,24 @@ def greedy(
         break
     if not is_done:
         warnings.warn(f"greedy stopped at rank {len(chosen)}: {reason}", stacklevel=2)
-    proof = certificate if energy.is_coercive else None
-    projection = Projection(
-        system, operators.cost_offset, proof, train[chosen], np.array(history), reason, "greedy"
-    )
-    return export(operators, projection, controls.vectors, states.vectors)
+    return reduction.export(train[chosen], np.array(history), reason, "greedy")
 
 
-def _estimates(
-    system: System, certificate: Certificate, carried: dict[str, Field], points: Array
-) -> tuple[Array, Array]:
+def _estimates(reduction: Reduction, points: Array) -> tuple[Array, Array]:
     """Return the relative bounds, and the points' ranking: by residuals if a bound is missing."""
+    system, certificate = reduction.system, reduction.certificate()
+    carried = fields(reduction.galerkin, system, ("control", "state"))
     reduced = system.states(points)
-    bound = certificate.bounds(points, reduced)
+    control, state, _ = certificate.errors(points, reduced)
     relative = np.maximum(
-        bound.control / _sizes(carried["control"], points),
-        bound.state / _sizes(carried["state"], points),
+        control / _sizes(carried["control"], points), state / _sizes(carried["state"], points)
     )
-    if np.isfinite(relative).all():
+    if np.isfinite(relative).all() and relative.any():
         return relative, relative
-    _, of_adjoint, of_state = certificate.residual_norms(points, reduced)
-    _, state, adjoint = np.split(reduced, np.cumsum(system.blocks or ()), axis=1)
-    return relative, np.maximum(
-        of_state / _floored(np.linalg.norm(state, axis=1)),
-        of_adjoint / _floored(np.linalg.norm(adjoint, axis=1)),
-    )
+    if system.order:
+        return relative, certificate.relative_residual(points, reduced)
+    data = certificate.residual_norms(points, reduced)
+    return relative, sum(norms / (norms.max() or 1.0) for norms in data)
 
 
 def _sizes(field: Field, points: Array) -> Array:

@@ -8,14 +8,13 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fx_l2rom.distributed.basis import Basis, Snapshots
+from fx_l2rom.distributed.basis import Snapshots
 from fx_l2rom.models.model import Model, discretisation
-from fx_l2rom.projection.arguments import NEW, training_points
-from fx_l2rom.projection.energy import Energy
-from fx_l2rom.projection.estimator import Estimator
-from fx_l2rom.projection.galerkin import export, project
+from fx_l2rom.optimality.system import Triple
+from fx_l2rom.projection.arguments import training_points
+from fx_l2rom.projection.energy import NEW
+from fx_l2rom.projection.reduction import Reduction
 from fx_l2rom.reduced.model import ReducedModel
-from fx_l2rom.reduced.projection import Projection
 
 
 def pod(
@@ -42,27 +41,27 @@ def pod(
         snapshots hold fewer than `rank` modes.
     """
     train = training_points(model, points, rank)
-    operators, energy = discretisation(model).operators, Energy.of(discretisation(model))
-    estimator = Estimator(energy, train) if energy.is_coercive else None
-    snapshots = [
-        Snapshots(product) for product in (operators.control_mass, energy.matrix, energy.matrix)
-    ]
+    full = discretisation(model)
+    reduction = Reduction(full, train)
+    energy = reduction.energy.fine
+    stores = [Snapshots(product) for product in (full.operators.control_mass, energy, energy)]
     for point in train:
-        unknowns = discretisation(model).snapshot(point)
-        for store, vector in zip(snapshots, unknowns, strict=True):
+        for store, vector in zip(
+            stores, reduction.measured(point, full.snapshot(point)), strict=True
+        ):
             store.add(vector)
-        if estimator is not None:
-            estimator.note_rounding(point, *unknowns[1:])
         if progress is not None:
             progress()
 
-    modes = [store.modes(np.ones(len(train)), NEW) for store in snapshots]
+    modes = [store.modes(np.ones(len(train)), NEW) for store in stores]
     controls, *shared = (
-        store.basis.vectors @ left[:, :rank]
-        for store, (left, _) in zip(snapshots, modes, strict=True)
+        store.basis.vectors @ left[:, :rank] for store, (left, _) in zip(stores, modes, strict=True)
     )
-    states = Basis(energy.matrix)
-    states.extend(np.hstack(shared), NEW)
+    reduction.extend(controls, np.hstack(shared))
+    coordinates = [store.coordinates for store in stores]
+    for k, point in enumerate(train if reduction.stability is None else ()):
+        parts = zip(stores, coordinates, strict=True)
+        reduction.calibrate(point, Triple(*(s.basis.vectors @ c[:, k] for s, c in parts)))
     reason = "the rank was reached"
     if (held := max(len(values) for _, values in modes)) < rank:
         reason = (
@@ -72,9 +71,4 @@ def pod(
         )
         warnings.warn(f"pod stopped at rank {held}: {reason}", stacklevel=2)
 
-    system = project(operators, controls, states.vectors)
-    certificate = estimator.certificate(controls, states.vectors) if estimator else None
-    projection = Projection(
-        system, operators.cost_offset, certificate, train, modes[1][1], reason, "pod"
-    )
-    return export(operators, projection, controls, states.vectors)
+    return reduction.export(train, modes[1][1], reason, "pod")

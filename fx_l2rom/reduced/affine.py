@@ -47,13 +47,17 @@ class Affine:
         """The shape of one term."""
         return self.terms.shape[1:]
 
+    def items(self) -> Iterator[tuple[Theta, Array]]:
+        """Pair each θ with its term."""
+        return zip(self.thetas, self.terms, strict=True)
+
+    def plus(self, pairs: Iterable[tuple[Theta, ArrayLike]]) -> Affine:
+        """Return the sum with further terms."""
+        return Affine.of([*self.items(), *pairs], self.shape)
+
     def coefficients(self, points: Array) -> Array:
         """Return the θ at `points` (n, d), shape (n, Q)."""
-        values = on_arrays(self.thetas, points)
-        if not np.isfinite(values).all():
-            q, k = np.argwhere(~np.isfinite(values))[0]
-            raise ValueError(f"θ = {self.thetas[q]} is {values[q, k]} at μ = {points[k].tolist()}")
-        return values.T
+        return coefficients(self.thetas, points)
 
     def combine(self, coefficients: Array) -> Array:
         """Return the sums for `coefficients` (n, Q), shape (n, *shape)."""
@@ -76,6 +80,15 @@ class Affine:
         """Return the derivative with respect to parameter `index`."""
         pairs = zip((theta.derivative(index) for theta in self.thetas), self.terms, strict=True)
         return Affine.of(((theta, term) for theta, term in pairs if theta != ZERO), self.shape)
+
+
+def coefficients(thetas: tuple[Theta, ...], points: Array) -> Array:
+    """Return `thetas` at `points` (n, d), shape (n, Q), or name one that is undefined."""
+    values = on_arrays(thetas, points)
+    if not np.isfinite(values).all():
+        q, k = np.argwhere(~np.isfinite(values))[0]
+        raise ValueError(f"θ = {thetas[q]} is {values[q, k]} at μ = {points[k].tolist()}")
+    return values.T
 
 
 def chunks(count: int, entries_each: int) -> Iterator[slice]:

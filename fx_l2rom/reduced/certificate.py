@@ -1,19 +1,9 @@
-"""Error bounds of a projected model, at a cost independent of the mesh.
+"""The errors of a projected model, from its residuals, at a cost independent of the mesh.
 
-Let X be the energy inner product at the reference parameter, α(μ) a lower bound of the
-coercivity constant in X, and r_f, r_λ, r_u the dual norms of the residuals of the gradient,
-adjoint and state equations. With ‖v‖_obs ≤ c ‖v‖_X and (f, v) ≤ γ ‖f‖ ‖v‖_X, put
-
-    d = c r_u / α            the observed state error at a fixed control,
-    g = r_f + γ r_λ / α      the error of the cost's gradient at a fixed state,
-    s = c γ / α              a bound of the control-to-observation map S.
-
-The control error is (2β + S*S)⁻¹ applied to a vector g + S*d of these sizes, so the singular
-values of S give
-
-    ‖f − f_r‖ ≤ g / 2β + d m,      m = max σ / (2β + σ²) over 0 ≤ σ ≤ s,
-
-and the state and the cost follow from it; docs/method.md has the steps.
+r_f, r_λ and r_u are the dual norms of the residuals of the gradient, adjoint and state equations:
+the first in the control's norm Y, the others in the energy norm X. `Stability` turns them into
+bounds where the state operator is coercive and the penalty definite. Elsewhere `Calibration` turns
+them into estimates.
 """
 
 from __future__ import annotations
@@ -24,55 +14,130 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fx_l2rom.reduced.affine import Affine
+from fx_l2rom.reduced.enclosure import Enclosure
 
 Array = NDArray[np.float64]
 
 _CHUNK_ENTRIES = 2**21
+_SEMIDEFINITE = -1e-9  # a lower bound of zero, less the margins of its proof
 
 
 @dataclass(frozen=True)
 class ErrorBound:
-    """Upper bounds of a projected model's absolute errors, each of shape (n,).
+    """A reduced model's absolute errors at most, each of shape (n,).
 
     Attributes
     ----------
     control, state
-        Bounds in the L² norm. They are infinite where coercivity could not be shown.
+        In the L² norm. They are infinite where coercivity could not be shown.
     cost
-        Bound of the error of the optimal cost.
+        Of the optimal cost.
     reference
         The model that the errors are measured against.
+    kind
+        "bound" if every constant is proved, and otherwise "estimate".
     """
 
     control: Array
     state: Array
     cost: Array
     reference: str
+    kind: str = "bound"
 
 
-def coercivity_bound(thetas: Array, spectra: Array, anchors: Array, values: Array) -> Array:
-    """Bound the coercivity constant of Σ θ_q K_q from below, by successive constraints.
+@dataclass(frozen=True)
+class Convexity:
+    """The cost's Hessian is ρ(μ) Y in the control, plus something semidefinite."""
 
-    `spectra` (Q, 2) encloses the Rayleigh quotients of each K_q, and the constant is at least
-    `values[k]` for the coefficients `anchors[k]`. For every t ≥ 0, θ = t anchor + rest bounds it
-    by t value + Σ min(rest_q spectra_q). The best t is 0 or one of the ratios θ_q / anchor_q;
-    for positive terms the smallest ratio is the min-θ bound.
+    penalty: Enclosure  # of R, or of the whole Hessian if it `is_joint`
+    observation: Enclosure  # of M, or again of the whole Hessian
+    least: float  # ρ at the centre
+    is_joint: bool  # there are terms in both u and f
+
+    def __call__(self, points: Array) -> Array:
+        """Return ρ, shape (n,); it proves nothing where it is not positive."""
+        is_convex = self.observation.lower(points) >= _SEMIDEFINITE * self.observation.upper(points)
+        return np.where(is_convex, self.least * self.penalty.lower(points), 0.0)
+
+
+@dataclass(frozen=True)
+class Stability:
+    """The constants of the bounds.
+
+    Let α be the coercivity constant of K in X, vᵀM v ≤ c² ‖v‖²_X and vᵀB f ≤ γ ‖f‖_Y ‖v‖_X. Put
+
+        d = c r_u / α            the observed state error at a fixed control,
+        g = r_f + γ r_λ / α      the error of the cost's gradient at a fixed state.
+
+    The reduced Hessian is at least ρ + TᵀT, where T maps a control to what the cost observes of it,
+    with ‖T‖ ≤ s = c γ / α unless the cost joins u and f. The control's error is that Hessian's
+    inverse applied to a vector g + Tᵀd of these sizes, so the singular values of T give
+
+        ‖f − f_r‖_Y ≤ g / ρ + d max σ / (ρ + σ²) over 0 ≤ σ ≤ s,
+
+    and the state and the cost follow from it; docs/method.md has the steps.
     """
 
-    def enclosed(rest: Array) -> Array:
-        return np.minimum(rest * spectra[:, 0], rest * spectra[:, 1]).sum(axis=1)
+    coercivity: Enclosure
+    convexity: Convexity
+    coupling: Affine  # γ ≤ Σ |θ_q| terms[q], terms (Q,)
+    extension: Affine  # the same for ‖E f‖ in L², the state that a Dirichlet control sets
+    observed_constant: float  # c at the centre
+    poincare_constant: float  # ‖v‖ ≤ poincare_constant ‖v‖_X in L² of the whole domain
+    control_constant: float  # ‖f‖ ≤ control_constant ‖f‖_Y in L²
+    is_proved: bool
 
-    best = enclosed(thetas)
-    for anchor, value in zip(anchors, values, strict=True):
-        for q in np.flatnonzero(anchor):
-            t = np.maximum(thetas[:, q] / anchor[q], 0.0)
-            best = np.maximum(best, t * value + enclosed(thetas - t[:, None] * anchor))
-    return best
+    def __post_init__(self) -> None:
+        numbers = [self.observed_constant, self.poincare_constant, self.control_constant]
+        if self.coupling.shape or self.extension.shape:
+            raise ValueError("the terms of coupling and extension must be scalars")
+        if not np.isfinite([*numbers, *self.coupling.terms, *self.extension.terms]).all():
+            raise ValueError("the constants of the bounds must be finite")
+
+    def errors(self, points: Array, residuals: Array) -> Array:
+        """Bound the errors of control, state and cost by `residuals`; both have shape (3, n)."""
+        r_f, r_adjoint, r_state = residuals
+        alpha, rho = self.coercivity.lower(points), self.convexity(points)
+        holds = (alpha > 0) & (rho > 0)
+        alpha, rho = np.where(holds, alpha, 1.0), np.where(holds, rho, 1.0)
+        gamma, fixed = (
+            np.abs(each.coefficients(points)) @ each.terms
+            for each in (self.coupling, self.extension)
+        )
+        c = self.observed_constant * np.sqrt(np.abs(self.convexity.observation.upper(points)))
+
+        d, g, s = c * r_state / alpha, r_f + gamma * r_adjoint / alpha, c * gamma / alpha
+        sigma, seen = np.minimum(s, np.sqrt(rho)), s / np.sqrt(rho + s**2)
+        if self.convexity.is_joint:
+            sigma, seen = np.sqrt(rho), np.ones_like(s)
+        control = g / rho + d * sigma / (rho + sigma**2)
+        state = self.poincare_constant * (r_state + gamma * control) / alpha + fixed * control
+        cost = r_adjoint * r_state / alpha + np.maximum(d, g / np.sqrt(rho) + d * seen) ** 2 / 2
+        return np.where(holds, [self.control_constant * control, state, cost], np.inf)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Errors as multiples of the relative residual η, with `factors` measured on snapshots.
+
+    They are η ‖F‖, η ‖U‖_X and η² ‖U‖_X ‖Λ‖_X, each times its factor.
+    """
+
+    factors: Array  # (3,)
+
+    def __post_init__(self) -> None:
+        if self.factors.shape != (3,) or not np.isfinite(self.factors).all():
+            raise ValueError("a calibration needs three finite factors")
+
+    def errors(self, relative: Array, sizes: Array) -> Array:
+        """Estimate the errors (3, n), from η (n,) and the norms of F, U and Λ (3, n)."""
+        control, state, adjoint = relative * sizes
+        return self.factors[:, None] * np.array([control, state, state * adjoint])
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """The offline half of the error bounds.
+    """The offline half of the error bounds or estimates; it has either kind of constants.
 
     Each residual has terms of shape (k, order + 1), which map (x, 1) to coordinates in an
     orthonormal basis of its Riesz representers. Its norm is then a plain Euclidean one, free of
@@ -80,56 +145,64 @@ class Certificate:
     """
 
     reference: str
-    gradient_residual: Affine
-    adjoint_residual: Affine
-    state_residual: Affine
-    penalty: Affine  # 2β, terms (Q,)
-    coupling: Affine  # γ ≤ Σ |θ_q| terms[q], terms (Q,)
-    spectra: Affine  # the θ of K, and the range of each term's Rayleigh quotient, terms (Q, 2)
-    anchors: Array  # (k, Q)
-    anchor_values: Array  # (k,)
-    observed_constant: float  # c
-    poincare_constant: float  # ‖v‖ ≤ poincare_constant ‖v‖_X in L² of the whole domain
+    residuals: tuple[Affine, Affine, Affine]  # of the gradient, adjoint and state equations
+    blocks: tuple[int, int]  # the sizes of F and U in x = (F, U, Λ), whose bases are orthonormal
+    stability: Stability | None
+    calibration: Calibration | None
     cost_rounding: float  # what rounding may add to the error of a computed cost
+
+    def __post_init__(self) -> None:
+        columns = self.blocks[0] + 2 * self.blocks[1] + 1
+        for residual in self.residuals:
+            if len(residual.shape) != 2 or residual.shape[1] != columns:
+                raise ValueError(f"a residual has shape {residual.shape}, not (any, {columns})")
+            if not np.isfinite(residual.terms).all():
+                raise ValueError("a residual holds NaN or infinity")
+        if (self.stability is None) == (self.calibration is None) or not self.cost_rounding >= 0:
+            raise ValueError(
+                "a certificate needs one kind of constants, and a rounding of at least 0"
+            )
+
+    @property
+    def kind(self) -> str:
+        return "bound" if self.stability and self.stability.is_proved else "estimate"
+
+    @property
+    def doubt(self) -> str:
+        """Why an estimate is no bound."""
+        if self.stability is None:
+            return "the state operator was not shown to be coercive, or the penalty to be definite"
+        return "its constants were not proved, as multigrid and file format 1 do not prove them"
 
     def residual_norms(self, points: Array, states: Array) -> Array:
         """Return r_f, r_λ and r_u, shape (3, n), for reduced `states` (n, order)."""
+        return self._norms(points, np.column_stack([states, np.ones(len(states))]))
+
+    def relative_residual(self, points: Array, states: Array) -> Array:
+        """Return η, shape (n,): the largest residual, each against the largest of its summands."""
         extended = np.column_stack([states, np.ones(len(states))])
-        residuals = (self.gradient_residual, self.adjoint_residual, self.state_residual)
-        return np.stack([_norms(residual, points, extended) for residual in residuals])
+        blocks = np.repeat(np.arange(4), [*self.blocks, self.blocks[1], 1])
+        largest = np.max([self._norms(points, extended * (blocks == k)) for k in range(4)], axis=0)
+        return (self._norms(points, extended) / np.where(largest > 0, largest, 1.0)).max(axis=0)
 
-    def coercivity(self, points: Array) -> Array:
-        """Return α, shape (n,); it proves nothing where it is not positive."""
-        thetas = self.spectra.coefficients(points)
-        return coercivity_bound(thetas, self.spectra.terms, self.anchors, self.anchor_values)
+    def errors(self, points: Array, states: Array) -> Array:
+        """Return the errors of control, state and cost at most, shape (3, n)."""
+        if self.stability is not None:
+            errors = self.stability.errors(points, self.residual_norms(points, states))
+        elif self.calibration is not None:
+            parts = np.split(states, np.cumsum(self.blocks), axis=1)
+            sizes = np.array([np.linalg.norm(part, axis=1) for part in parts])
+            errors = self.calibration.errors(self.relative_residual(points, states), sizes)
+        return errors + [[0.0], [0.0], [self.cost_rounding]]  # noqa: RUF005  (an array's sum)
 
-    def bounds(self, points: Array, states: Array) -> ErrorBound:
-        """Bound the errors of the reduced `states` (n, order) at `points` (n, d)."""
-        r_f, r_adjoint, r_state = self.residual_norms(points, states)
-        alpha, penalty = self.coercivity(points), self.penalty(points)
-        proven = (alpha > 0) & (penalty > 0)
-        alpha, penalty = np.where(proven, alpha, 1.0), np.where(proven, penalty, 1.0)
-        gamma = np.abs(self.coupling.coefficients(points)) @ self.coupling.terms
-
-        d = self.observed_constant * r_state / alpha
-        g = r_f + gamma * r_adjoint / alpha
-        s = self.observed_constant * gamma / alpha
-        sigma = np.minimum(s, np.sqrt(penalty))
-        control = g / penalty + d * sigma / (penalty + sigma**2)
-        state = self.poincare_constant * (r_state + gamma * control) / alpha
-        descent = g / np.sqrt(penalty) + d * s / np.sqrt(penalty + s**2)
-        cost = r_adjoint * r_state / alpha + np.maximum(d, descent) ** 2 / 2 + self.cost_rounding
-        control, state, cost = (np.where(proven, b, np.inf) for b in (control, state, cost))
-        return ErrorBound(control, state, cost, self.reference)
-
-
-def _norms(residual: Affine, points: Array, extended: Array) -> Array:
-    count, rows, columns = residual.terms.shape
-    matrix = residual.terms.transpose(0, 2, 1).reshape(count * columns, rows)
-    norms = np.empty(len(points))
-    step = max(1, _CHUNK_ENTRIES // max(1, rows, count * columns))
-    for start in range(0, len(points), step):
-        chunk = slice(start, start + step)
-        products = residual.coefficients(points[chunk])[:, :, None] * extended[chunk, None, :]
-        norms[chunk] = np.linalg.norm(products.reshape(len(products), -1) @ matrix, axis=1)
-    return norms
+    def _norms(self, points: Array, extended: Array) -> Array:
+        norms = np.empty((3, len(points)))
+        for residual, row in zip(self.residuals, norms, strict=True):
+            count, rows, columns = residual.terms.shape
+            matrix = residual.terms.transpose(0, 2, 1).reshape(count * columns, rows)
+            step = max(1, _CHUNK_ENTRIES // max(1, rows, count * columns))
+            for start in range(0, len(points), step):
+                chunk = slice(start, start + step)
+                products = residual.coefficients(points[chunk])[:, :, None] * extended[chunk, None]
+                row[chunk] = np.linalg.norm(products.reshape(len(products), -1) @ matrix, axis=1)
+        return norms

@@ -33,10 +33,14 @@ class FieldSpace(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class StoredSpace:
-    """The dofs' coordinates (dofs, gdim). Entry dof * block_size + component belongs to a dof."""
+    """The dofs' coordinates (dofs, gdim). Entry dof * block_size + component belongs to a dof.
+
+    A mixed space has a row for each entry, and `components` numbers these within its value.
+    """
 
     coordinates: Array
     block_size: int
+    components: NDArray[np.int64] | None = None
 
     def __post_init__(self) -> None:
         if self.coordinates.ndim != 2 or self.block_size < 1:
@@ -46,6 +50,8 @@ class StoredSpace:
             )
         if not np.isfinite(self.coordinates).all():
             raise ValueError("the coordinates of a space must be finite")
+        if self.components is not None and self.components.shape != self.coordinates.shape[:1]:
+            raise ValueError("a mixed space needs one component for each row of its coordinates")
 
     @property
     def ranks(self) -> int:

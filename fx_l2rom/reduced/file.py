@@ -10,15 +10,14 @@ import numpy as np
 
 from fx_l2rom.parameters import distributions
 from fx_l2rom.parameters.space import Parameters
-from fx_l2rom.reduced.affine import Affine
 from fx_l2rom.reduced.archive import Archive, write_archive
 from fx_l2rom.reduced.atomic import atomic_write
-from fx_l2rom.reduced.certificate import Certificate
 from fx_l2rom.reduced.codec import Decoder, encode
+from fx_l2rom.reduced.migration import migrate
 from fx_l2rom.reduced.model import ReducedModel
 
 _FORMAT = "fx_l2rom model"
-_VERSION = 1
+_VERSION = 2
 
 
 def write_model(path: str | os.PathLike[str], model: ReducedModel) -> None:
@@ -63,7 +62,7 @@ def _read(archive: Archive) -> ReducedModel:
             "upgrade fx_l2rom"
         )
     parameters = _parameters(metadata)
-    decoder = Decoder(parameters.names, archive.array)
+    decoder = Decoder(parameters.names, migrate(metadata, version, archive.array))
     model: ReducedModel = decoder.build(ReducedModel, metadata, "", parameters=parameters)
     _check_parts(model)
     return model
@@ -93,34 +92,3 @@ def _check_parts(model: ReducedModel) -> None:
             f"projection.points has shape {projection.points.shape}, "
             f"not (snapshots, {len(model.parameters)})"
         )
-    if projection.certificate is not None:
-        _check_certificate(projection.certificate, projection.system.order)
-
-
-def _check_certificate(certificate: Certificate, order: int) -> None:
-    residual = (None, None, order + 1)
-    shapes: dict[str, tuple[int | None, ...]] = {
-        "gradient_residual": residual,
-        "adjoint_residual": residual,
-        "state_residual": residual,
-        "penalty": (None,),
-        "coupling": (None,),
-        "spectra": (None, 2),
-        "anchors": (None, len(certificate.spectra.thetas)),
-        "anchor_values": certificate.anchors.shape[:1],
-    }
-    for field in dataclasses.fields(certificate):
-        value = getattr(certificate, field.name)
-        if isinstance(value, str):
-            continue
-        array = np.asarray(value.terms if isinstance(value, Affine) else value)
-        wanted = shapes.get(field.name, (None,) * array.ndim)
-        if len(wanted) != array.ndim or any(
-            length not in (None, actual) for length, actual in zip(wanted, array.shape, strict=True)
-        ):
-            expected = str(wanted).replace("None", "any")
-            raise ValueError(
-                f"the certificate's {field.name} has shape {array.shape}, not {expected}"
-            )
-        if np.isnan(array).any():
-            raise ValueError(f"the certificate's {field.name} holds NaN")

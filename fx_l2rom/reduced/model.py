@@ -33,7 +33,8 @@ class ReducedModel:
     """A small separable system that stands in for a full model, and needs NumPy and SciPy alone.
 
     Queries take points of shape (n, d), or a single point (d,), whose result lacks the first axis.
-    With one parameter, (n,) is n points and a number is a single one. A query that leaves
+    With one parameter, (n,) is n points and a number is a single one; with none, the
+    argument may be left out. A query that leaves
     `domain` warns once.
 
     Attributes
@@ -93,7 +94,7 @@ class ReducedModel:
         """The size of the system that gives the outputs."""
         return self.system.order
 
-    def output(self, points: ArrayLike) -> Array:
+    def output(self, points: ArrayLike | None = None) -> Array:
         """Return the outputs at `points` (n, d), shape (n, outputs)."""
         if self._poles and (lone := self._box.lone_point(points)):
             point, is_batch = lone
@@ -109,35 +110,38 @@ class ReducedModel:
         gradients = self.system.gradients(batch)
         return gradients[0] if single else gradients
 
-    def cost(self, points: ArrayLike) -> Array:
+    def cost(self, points: ArrayLike | None = None) -> Array:
         """Return the optimal cost of the projected model at `points` (n, d), shape (n,)."""
         batch, single = self._query(points)
         costs = self._projected("cost").costs(batch)
         return costs[0] if single else costs
 
-    def error_bound(self, points: ArrayLike) -> ErrorBound:
+    def error_bound(self, points: ArrayLike | None = None) -> ErrorBound:
         """Bound the errors of the projected control, state and cost at `points` (n, d).
 
-        The result has `control`, `state` and `cost` of shape (n,), and names its `reference`. The
-        bounds say nothing about fitted outputs or fitted fields.
+        The result has `control`, `state` and `cost` of shape (n,), and names its `reference`. Where
+        a constant is not proved its `kind` is "estimate", and a warning says so. The bounds say
+        nothing about fitted outputs or fitted fields.
         """
         batch, single = self._query(points)
         projection = self._projected("error bound")
-        if projection.certificate is None:
+        if (certificate := projection.certificate) is None:
             raise ValueError(
-                "this model has no error bound: its state operator is not coercive, "
-                "or its fields were fitted"
+                "this model has no error bound: its fields were fitted, or it was saved without one"
+            )
+        if certificate.kind == "estimate":
+            warnings.warn(
+                f"error_bound gives an estimate here, not a bound: {certificate.doubt}",
+                stacklevel=2,
             )
         bounds = np.empty((3, len(batch)))
         for chunk in projection.system.chunks(len(batch)):
-            part = projection.certificate.bounds(
-                batch[chunk], projection.system.states(batch[chunk])
-            )
-            bounds[:, chunk] = part.control, part.state, part.cost
+            reduced = projection.system.states(batch[chunk])
+            bounds[:, chunk] = certificate.errors(batch[chunk], reduced)
         control, state, cost = bounds[:, 0] if single else bounds
-        return ErrorBound(control, state, cost, projection.certificate.reference)
+        return ErrorBound(control, state, cost, certificate.reference, certificate.kind)
 
-    def solve(self, point: ArrayLike) -> Solution[Any]:
+    def solve(self, point: ArrayLike | None = None) -> Solution[Any]:
         """Return the optimal fields and cost at one `point`; collective on a live mesh.
 
         A loaded model gives arrays, with a row for each of ``fields[name].space.coordinates``.
@@ -217,7 +221,7 @@ class ReducedModel:
     def _box(self) -> Domain:
         return Domain.around(self.parameters.names, self.domain)
 
-    def _query(self, points: ArrayLike) -> tuple[Array, bool]:
+    def _query(self, points: ArrayLike | None) -> tuple[Array, bool]:
         batch, single = self.parameters.batch(points)
         if complaint := self._box.complaint(batch):
             warnings.warn(complaint, stacklevel=3)

@@ -34,6 +34,8 @@ class Projection:
         Why the method stopped.
     method
         "greedy" or "pod".
+    least_cost
+        What the cost is known not to fall below.
     """
 
     system: System
@@ -43,12 +45,15 @@ class Projection:
     history: Array
     reason: str
     method: str
+    least_cost: float = 0.0
 
     def __post_init__(self) -> None:
         if self.system.blocks is None:
             raise ValueError("a projected system needs its blocks")
         if self.cost_offset.shape != () or not np.isfinite(self.cost_offset.terms).all():
             raise ValueError("the terms of the cost offset must be finite scalars")
+        if self.certificate is not None and self.certificate.blocks != self.system.blocks:
+            raise ValueError("the certificate's blocks are not those of the system")
 
     def costs(self, points: Array) -> Array:
         """Return ½ zᵀ A[z, z] z − B[z]·z + offset for z = (F, U), shape (k,)."""
@@ -63,4 +68,4 @@ class Projection:
             values = np.einsum("ki,ki->k", slope, z) + self.cost_offset(batch)
             costs[chunk] = require_finite(values, batch, "cost")
         # Rounding can take a cost of zero below it.
-        return np.maximum(costs, 0.0)
+        return np.maximum(costs, self.least_cost)

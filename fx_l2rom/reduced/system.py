@@ -20,7 +20,7 @@ class System:
     """A (n, n), B (n,), C (m, n) and D (m,), each affine in its own θ.
 
     `blocks` = (control size, state size) says that x = (F, U, Λ), n = control + 2 state, and
-    A = [[2βM₁, 0, −M₂ᵀ], [0, M₃, Kᵀ], [−M₂, K, 0]].
+    A = [[R, Cᵀ, −Bᵀ], [C, M, Kᵀ], [−B, K, 0]], in the blocks of the optimality system.
     """
 
     a: Affine

@@ -41,7 +41,7 @@ def test_four_rounds_of_enrichment_reach_1e_4(contrast):
 def test_a_tolerance_is_met_without_a_fine_solve(modes, monkeypatch):
     problem = diffusion(MPI.COMM_WORLD, 32, rock((32, 32), decades=5) / 100)
     with monkeypatch.context() as patch:
-        patch.delattr("fx_l2rom.models.full.SaddleSolver")
+        patch.delattr("fx_l2rom.models.full.FineSpace")
         model = fx.MultiscaleModel(problem, 4, modes, tolerance=1e-2)
     assert worst(model, [0.1, 0.5, 6]) < model.estimated_error <= 1e-2
 

@@ -90,7 +90,8 @@ def test_shape_rules(count, shape, rows, single):
         (lambda: fx.Parameters(x=stats.norm()), "bounded range"),
         (lambda: fx.Parameters(x=stats.binom(3, 0.5)), "continuous"),
         (lambda: fx.Parameters(x=(0, 1)), "'x' needs Uniform"),
-        (lambda: fx.Parameters(), "at least one"),
+        (lambda: PAIR.batch(None), "give a value of the parameters a, b"),
+        (lambda: fx.Parameters().batch(1.0), "points of no parameters"),
     ],
 )
 def test_bad_input_is_named(action, message):

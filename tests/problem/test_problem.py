@@ -14,7 +14,6 @@ OTHER = fem.functionspace(S.mesh, ("Lagrange", 2))
 DS = S.tagged("ds", side(0, 1))
 MIDDLE = mesh.locate_entities(S.mesh, 1, side(0, 0.5))
 INNER = ufl.ds(subdomain_data=mesh.meshtags(S.mesh, 1, MIDDLE, 1))
-MOMENTS = ufl.TrialFunction(fem.functionspace(S.mesh, ("RTCF", 1)))
 
 
 @pytest.mark.parametrize(
@@ -35,8 +34,6 @@ MOMENTS = ufl.TrialFunction(fem.functionspace(S.mesh, ("RTCF", 1)))
         ({"source": S.v * ufl.dx(1, subdomain_data=DS.subdomain_data())}, "tags of dimension 1"),
         ({"target": Setup(2).field(np.ones((2, 2)))}, "target holds a Function of another mesh"),
         ({"control": S.u * S.v * ufl.dx, "outputs": {"a": S.u * ufl.dx}}, "Q = V.clone"),
-        ({"control": S.f("+") * S.v("+") * ufl.dS}, "dx and ds only"),
-        ({"control": MOMENTS[0] * S.v * ufl.dx}, "control space must be a Lagrange space"),
         ({"observation": DS(7)}, "observation uses the tag 7"),
         ({"target": S.x}, r"target has shape \(2,\), the state \(\)"),
         ({"target": np.ones(3)}, "target must be a number, a Function or a UFL expression"),

@@ -29,7 +29,7 @@ def test_the_expansion_has_the_exponential_kernels_eigenpairs():
 def test_the_coefficient_is_affine_and_has_to_stay_positive():
     s, field = expansion(0.1)
     model = fx.FullModel(s.problem(state=field.coefficient(s.constants) * s.laplace * ufl.dx))
-    assert len(model._discretisation.operators.stiffness.terms) == 11
+    assert len(model._discretisation.operators.system.stiffness.terms) == 11
     s, field = expansion(0.5)
     with pytest.raises(ValueError, match="does not stay positive"):
         field.coefficient(s.constants)

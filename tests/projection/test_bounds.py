@@ -82,7 +82,7 @@ def test_the_coercivity_bound_is_below_the_constant_when_thetas_change_sign():
         return matrix + matrix.T
 
     exact = [linalg.eigvalsh(symmetric(point), symmetric(s.parameters.centre))[0] for point in test]
-    lower = reduced.projection.certificate.coercivity(test)
+    lower = reduced.projection.certificate.stability.coercivity.lower(test)
     assert ((lower > 0) & (lower <= exact)).all()
     assert effectivities(model, reduced, test).min() >= 1
 
@@ -93,7 +93,9 @@ def test_min_theta_holds_over_many_decades():
     corners = s.parameters.grid(2)
     reduced = fx.greedy(fx.FullModel(s.problem(state=state, target=s.bump)), corners, 2)
     np.testing.assert_allclose(
-        reduced.projection.certificate.coercivity(corners), corners.min(axis=1), rtol=0.05
+        reduced.projection.certificate.stability.coercivity.lower(corners),
+        corners.min(axis=1),
+        rtol=0.05,
     )
 
 
@@ -124,15 +126,15 @@ def test_where_coercivity_is_lost_the_bound_is_infinite():
     assert bound.state[1] == np.inf
 
 
-def test_a_problem_that_is_not_coercive_reduces_but_has_no_bound():
+def test_a_problem_that_is_not_coercive_gets_an_estimate_and_says_so():
     s = Setup(8)
     model = fx.FullModel(s.problem(bcs=[]))
-    reduced = fx.greedy(model, s.parameters.grid(9), 4)
+    reduced = fx.greedy(model, s.parameters.grid(9), tolerance=1e-4)
     np.testing.assert_allclose(reduced.output(0.77), model.output(0.77), rtol=1e-6)
-    with pytest.raises(ValueError, match="no error bound"):
-        reduced.error_bound(1.0)
-    with pytest.raises(ValueError, match="coercive"):
-        fx.greedy(model, s.parameters.grid(9), tolerance=1e-3)
+    with pytest.warns(UserWarning, match="an estimate here, not a bound.*coercive"):
+        assert reduced.error_bound(1.0).kind == "estimate"
+        ratios = effectivities(model, reduced, [0.6, 0.77, 1.9])[:, :2]
+    assert 0.5 < ratios.min() < ratios.max() < 1e3
 
 
 def test_an_operator_that_is_singular_at_one_end_is_bounded_elsewhere():

@@ -5,6 +5,7 @@ import struct
 import subprocess
 import sys
 import zipfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,9 @@ from small_models import complete, reciprocal
 import fx_l2rom as fx
 from fx_l2rom.reduced import archive
 
-FIXTURE = Path(__file__).with_name("model_format_1.npz")
+FIXTURES = {version: Path(__file__).with_name(f"model_format_{version}.npz") for version in (1, 2)}
+FIXTURE = FIXTURES[2]
+every_format = pytest.mark.parametrize("version", FIXTURES)
 fuzz = settings(max_examples=200, deadline=None, derandomize=True)
 
 
@@ -30,12 +33,15 @@ def assert_same(first, second):
         assert first.keys() == second.keys()
         for key in first:
             assert_same(first[key], second[key])
+    elif isinstance(first, tuple):
+        for pair in zip(first, second, strict=True):
+            assert_same(*pair)
     else:
         np.testing.assert_equal(first, second)
 
 
-def contents():
-    with np.load(FIXTURE, allow_pickle=False) as file:
+def contents(version):
+    with np.load(FIXTURES[version], allow_pickle=False) as file:
         arrays = dict(file)
     return json.loads(arrays.pop("metadata").tobytes()), arrays
 
@@ -67,11 +73,18 @@ def test_distributions_round_trip_under_the_name_given(tmp_path):
     assert fx.load(tmp_path / "plain").parameters == parameters
 
 
-def test_format_1_always_loads():
-    model, original = fx.load(FIXTURE), complete()
+@every_format
+def test_every_format_loads_whole(version):
+    model, original = fx.load(FIXTURES[version]), complete()
     assert model.output(2.0) == pytest.approx(original.output(2.0))
+    assert model.cost(2.0) == pytest.approx(original.cost(2.0))
     assert model.solve(2.0).state == pytest.approx(original.solve(2.0).state)
-    assert model.error_bound(2.0).cost == pytest.approx(original.error_bound(2.0).cost)
+    # The constants in format 1 were not proved.
+    with pytest.warns(UserWarning, match="estimate") if version == 1 else nullcontext():
+        found, bound = model.error_bound(2.0), original.error_bound(2.0)
+    assert found.kind == ("estimate" if version == 1 else "bound")
+    for name in ("control", "state", "cost"):
+        assert getattr(found, name) == pytest.approx(getattr(bound, name))
 
 
 def test_foreign_files_are_refused(path):
@@ -89,13 +102,14 @@ def test_foreign_files_are_refused(path):
 
 
 def test_a_newer_format_asks_for_an_upgrade(path):
-    with pytest.raises(ValueError, match="version 2, .* up to 1; upgrade"):
-        fx.load(write(path, {"format": "fx_l2rom model", "version": 2}, {}))
+    with pytest.raises(ValueError, match="version 3, .* up to 2; upgrade"):
+        fx.load(write(path, {"format": "fx_l2rom model", "version": 3}, {}))
 
 
 @pytest.mark.parametrize("fault", ["missing", "shape", "nan"])
-def test_a_fault_in_any_array_that_queries_use_is_refused(path, fault):
-    metadata, arrays = contents()
+@every_format
+def test_a_fault_in_any_array_that_queries_use_is_refused(path, fault, version):
+    metadata, arrays = contents(version)
     for name in set(arrays) - {"fit.history", "projection.history", "projection.points"}:
         faulty = {key: array for key, array in arrays.items() if key != name}
         if fault != "missing":
@@ -167,10 +181,11 @@ values = st.recursive(
 )
 
 
+@every_format
 @fuzz
 @given(st.integers(0, 10**6), values, st.booleans())
-def test_altered_metadata_gives_a_model_or_a_value_error(path, place, value, delete):
-    metadata, arrays = contents()
+def test_altered_metadata_gives_a_model_or_a_value_error(path, version, place, value, delete):
+    metadata, arrays = contents(version)
     candidates = list(places(metadata))
     node, key = candidates[place * 7919 % len(candidates)]
     node[key] = value

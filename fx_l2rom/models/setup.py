@@ -1,0 +1,62 @@
+"""What every full model of a problem starts from, and how it gets its solver."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fx_l2rom.distributed.algebra import Array
+from fx_l2rom.optimality.choices import Choices
+from fx_l2rom.optimality.convexity import Penalty, definite_penalty
+from fx_l2rom.optimality.operators import Operators
+from fx_l2rom.optimality.saddle import SaddleSolver
+from fx_l2rom.optimality.system import OptimalitySystem
+from fx_l2rom.parameters.covering import covering_points
+from fx_l2rom.parameters.theta import Theta
+from fx_l2rom.problem.objective import regularisation
+
+_CHECKED_POINTS = 3  # each takes a factor of the whole system; every solve is checked besides
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """The assembled problem, and where its cost is known to be convex."""
+
+    operators: Operators
+
+    @cached_property
+    def penalty(self) -> Penalty | None:
+        """The proof of a definite penalty. Its first use is collective."""
+        return definite_penalty(self.operators)
+
+    @cached_property
+    def doubtful_points(self) -> Array:
+        """A few μ, the centre first, at which the minimum is not known to be unique. Collective."""
+        parameters = self.operators.problem.parameters
+        points = np.vstack([parameters.centre, covering_points(parameters, inner=8, corners=16)])
+        if self.operators.problem.cost is None:
+            return points[:0]
+        if self.penalty is not None:
+            points = points[self.penalty.convexity(points) <= 0]
+        return points[: _CHECKED_POINTS if len(parameters) else 1]
+
+    def is_convex(self, point: Array) -> bool:
+        """Tell whether the cost is known to have one minimum at μ."""
+        if self.operators.problem.cost is not None:
+            return self.penalty is not None and self.penalty.convexity(point[None])[0] > 0
+        if not (beta := self._beta(point[None])[0]) > 0:
+            raise ValueError(f"beta must be positive, but is {beta:g} at μ = {point.tolist()}")
+        return True
+
+    def solver(self, system: OptimalitySystem, choices: Choices) -> SaddleSolver:
+        """Return a solver for the system in some trial space, or refuse its cost. Collective."""
+        solver = SaddleSolver(system, choices, self.is_convex)
+        for point in self.doubtful_points:
+            solver.require_minimum(point)
+        return solver
+
+    @cached_property
+    def _beta(self) -> Theta:
+        return regularisation(self.operators.problem)

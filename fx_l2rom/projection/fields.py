@@ -1,0 +1,64 @@
+"""The control, state and adjoint of a projected system, as fields on the mesh."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from fx_l2rom.distributed.algebra import Action, Array, apply
+from fx_l2rom.distributed.dofs import Dofs
+from fx_l2rom.distributed.parallel import total
+from fx_l2rom.fem_io.live_space import LiveSpace
+from fx_l2rom.optimality.operators import Operators
+from fx_l2rom.parameters.theta import ONE, Theta
+from fx_l2rom.projection.galerkin import Galerkin
+from fx_l2rom.reduced.affine import Affine
+from fx_l2rom.reduced.field import Field
+from fx_l2rom.reduced.system import System
+
+
+def norm_of(operators: Operators, name: str) -> tuple[Dofs, Action]:
+    """Return a field's unknowns, and its L² inner product on all owned entries."""
+    if name != "control":
+        return operators.states, Action.of(operators.whole_mass)
+    dofs, mass = operators.controls, operators.control_mass
+    return dofs, Action(dofs.comm, len(dofs.free), lambda v: dofs.embed(apply(mass, v[dofs.free])))
+
+
+def field(
+    operators: Operators,
+    name: str,
+    system: System,
+    parts: list[tuple[Theta, Array, Array]],
+    lift: Affine,
+) -> Field:
+    """Return Σ θ · columns @ rows @ x + lift, for the `parts` (θ, columns, rows) and x of `system`.
+
+    The lift keeps its own θ, so the state meets the Dirichlet data exactly.
+    """
+    dofs, product = norm_of(operators, name)
+    basis = np.hstack([*(columns for _, columns, _ in parts), lift.terms.T])
+    ends = np.cumsum([len(rows) for _, _, rows in parts])
+    *places, lifted = np.split(np.eye(basis.shape[1]), ends, axis=1)
+    pairs = [(theta, place @ rows) for (theta, _, rows), place in zip(parts, places, strict=True)]
+    c, d = Affine.of(pairs, (basis.shape[1], system.order)), Affine(lift.thetas, lifted.T)
+    gram = total(operators.comm, basis.T @ product(basis))
+    return Field(replace(system, c=c, d=d), basis, gram, LiveSpace(dofs))
+
+
+def fields(galerkin: Galerkin, system: System, names: tuple[str, ...]) -> dict[str, Field]:
+    """Return the named fields of the projected `system`."""
+    operators, (controls, states, _) = galerkin.operators, galerkin.bases
+    f, u, adjoint = galerkin.selectors()
+    whole, shift = operators.states.embed(states), operators.control_lift
+    extended = [(theta, apply(term, controls), f) for theta, term in operators.extension.items()]
+    recipes = {
+        "state": ([(ONE, whole, u), *extended], operators.lift),
+        "control": (
+            [(ONE, operators.controls.embed(controls), f)],
+            Affine(shift.thetas, operators.controls.embed(shift.terms.T).T),
+        ),
+        "adjoint": ([(ONE, whole, adjoint)], Affine.of([], operators.lift.shape)),
+    }
+    return {name: field(operators, name, system, *recipes[name]) for name in names}

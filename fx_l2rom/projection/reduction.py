@@ -1,0 +1,158 @@
+"""A reduced model in the making: its bases, its system, and what is known of its errors."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fx_l2rom.distributed.algebra import Array, apply, diagonal
+from fx_l2rom.distributed.garbage import free_garbage
+from fx_l2rom.models.discretisation import Discretisation
+from fx_l2rom.optimality.operators import Operators
+from fx_l2rom.optimality.schur import control_inverse
+from fx_l2rom.optimality.system import Triple
+from fx_l2rom.projection.energy import NEW, plain_energy
+from fx_l2rom.projection.fields import fields
+from fx_l2rom.projection.galerkin import Galerkin
+from fx_l2rom.projection.residuals import Residuals
+from fx_l2rom.projection.saddle_energy import saddle_energy
+from fx_l2rom.projection.stability import stability
+from fx_l2rom.reduced.certificate import Calibration, Certificate
+from fx_l2rom.reduced.model import FIELD_NAMES, ReducedModel
+from fx_l2rom.reduced.projection import Projection
+
+_SAFETY = 2.0  # an estimate is this many times the worst that a snapshot has shown
+_NOISE = 1e-8  # a relative residual below which the measured errors are the solver's own
+_EPSILON = float(np.finfo(float).eps)
+
+
+class Reduction:
+    """Starts with empty bases. The constants are made sound at `points`. Methods are collective."""
+
+    def __init__(self, model: Discretisation, points: Array) -> None:
+        operators, structure = model.operators, model.operators.system.structure
+        # On several ranks, the factors of an earlier reduction are freed only by this call.
+        free_garbage(operators.comm)
+        self.model, penalty = model, model.setup.penalty
+        is_pressure = structure.multipliers
+        self.energy = (
+            plain_energy(model) if is_pressure is None else saddle_energy(model, is_pressure)
+        )
+        norm = operators.control_mass if penalty is None else penalty.norm
+        is_mass = norm is operators.control_mass or not structure.has_derivatives
+        self._control_inverse = control_inverse(norm, "fx_l2rom_energy_", is_mass=is_mass)
+        self.stability = stability(model, self.energy.pencil, self._control_inverse, points)
+        self._factors, self._rounding = np.zeros(3), 0.0
+        self._origin: Triple | None = None
+        self._start(operators)
+
+    @property
+    def operators(self) -> Operators:
+        """The problem, in unknowns that may be measured from a first solution."""
+        return self.galerkin.operators
+
+    def measured(self, point: Array, snapshot: Triple) -> Triple:
+        """Learn from a full solution how large errors are, and return it in `operators`' unknowns.
+
+        If the cost cancels in the first solution, that becomes the origin of the unknowns.
+        """
+        original = self.model.operators
+        cost = original.cost_at(point, snapshot)
+        if self._origin is None:
+            self._origin = Triple(*(0 * part for part in snapshot))
+            if original.cancels(point, cost):
+                self._origin = snapshot._replace(adjoint=self._origin.adjoint)
+                self._start(original.about(snapshot))
+                # Its own direction stays in the span, as it would without the shift.
+                self.extend(snapshot.control[:, None], snapshot.state[:, None])
+        own = Triple(*map(np.subtract, snapshot, self._origin))
+        self._note_rounding(point, snapshot, cost, self.operators.expanded_cost(point, own))
+        self.calibrate(point, own)
+        return own
+
+    def calibrate(self, point: Array, snapshot: Triple) -> None:
+        """Compare the present errors at one point with its relative residual."""
+        if self.stability is not None:
+            return
+        operators, points, comm = self.operators, point[None], self.operators.comm
+        reduced = self.system.states(points)
+        relative = self.certificate().relative_residual(points, reduced)[0]
+        parts = zip(self.galerkin.bases, self.galerkin.selectors(), strict=True)
+        found = Triple(*(basis @ (rows @ reduced[0]) for basis, rows in parts))
+        control = found.control - snapshot.control
+        state = operators.fields(point, found).state - operators.fields(point, snapshot).state
+        squares = [
+            control @ apply(operators.control_mass, control),
+            state @ apply(operators.whole_mass, state),
+            snapshot.control @ apply(operators.control_mass, snapshot.control),
+            *(part @ self.energy.fine(part) for part in snapshot[1:]),
+        ]
+        *errors, f, u, adjoint = np.sqrt(np.abs(comm.allreduce(np.array(squares))))
+        costs = [operators.expanded_cost(point, each) for each in (found, snapshot)]
+        errors.append(abs(costs[0] - costs[1]) - self._rounding)
+        units = Calibration(np.ones(3)).errors(relative, np.array([[f], [u], [adjoint]]))[:, 0]
+        if relative > _NOISE:
+            ratios = np.divide(errors, units, out=np.zeros(3), where=units > 0)
+            self._factors = np.maximum(self._factors, _SAFETY * ratios)
+
+    def extend(self, controls: Array, states: Array) -> None:
+        """Add to the bases what is new in these columns."""
+        galerkin = self.galerkin
+        known, system = len(galerkin.states), self.operators.system
+        self.energy.enrich(galerkin.states, states)
+        if self.energy.pencil is None and system.structure.multipliers is None:
+            # Where K may be singular, only the controls Y⁻¹Bᵀw tie the adjoint down.
+            new = galerkin.states.vectors[:, known:]
+            pulled = [apply(term, new, transpose=True) for term in system.coupling.terms]
+            controls = np.hstack([controls, *map(self._control_inverse, pulled)])
+        galerkin.controls.extend(controls, NEW)
+        self.residuals.add(galerkin.update())
+        self.system = galerkin.system()
+
+    def certificate(self) -> Certificate:
+        """Return the online half of the bounds or estimates."""
+        sizes = self.galerkin.sizes
+        return Certificate(
+            self.model.space.description,
+            self.residuals.terms(sizes),
+            sizes[:2],
+            self.stability,
+            None if self.stability else Calibration(self._factors),
+            self._rounding,
+        )
+
+    def export(self, points: Array, history: Array, reason: str, method: str) -> ReducedModel:
+        """Return the reduced model; the arguments are those of `Projection`."""
+        operators, system = self.operators, self.system
+        projection = Projection(
+            system,
+            operators.cost_offset,
+            self.certificate(),
+            points,
+            history,
+            reason,
+            method,
+            operators.least_cost,
+        )
+        carried = fields(self.galerkin, system, FIELD_NAMES)
+        names = operators.system.outputs.names
+        return ReducedModel(operators.problem.parameters, system, names, projection, carried)
+
+    def _start(self, operators: Operators) -> None:
+        self.galerkin = Galerkin(operators, self.energy)
+        self.residuals = Residuals(
+            operators.system, self.model.space, self.energy, self._control_inverse
+        )
+        self.residuals.add(self.galerkin.update())
+        self.system = self.galerkin.system()
+
+    def _note_rounding(self, point: Array, snapshot: Triple, cost: float, expanded: float) -> None:
+        """Allow for the rounding of Λᵀ K U and of the cost's large terms, as in this snapshot."""
+        original, stiffness = self.model.operators, self.model.operators.system.stiffness
+        stiff = np.abs(stiffness.weights(point)) @ np.abs([diagonal(k) for k in stiffness.terms])
+        work = original.comm.allreduce(np.abs(snapshot.state * snapshot.adjoint) @ stiff)
+        large = original.cost_scale(point)
+        if original.cancels(point, cost):
+            large = np.sqrt(large * abs(cost)) + self.operators.cost_scale(point)
+        # Sums over the mesh lose up to three digits more than a single operation.
+        rounding = _EPSILON * (4 * work + 1e3 * (large + abs(cost))) + 2 * abs(cost - expanded)
+        self._rounding = max(self._rounding, float(rounding))

@@ -1,0 +1,113 @@
+"""The constants of the error bounds, each proved cell by cell or by inertia.
+
+They are those of the model's trial space. Multigrid has no factor and so no inertia, which leaves
+some of them as Lanczos's estimates.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from petsc4py import PETSc
+
+from fx_l2rom.distributed.algebra import Array, apply, is_diagonal, joined, transposed
+from fx_l2rom.distributed.inverse import Inverse
+from fx_l2rom.distributed.pencil import Pencil, is_positive
+from fx_l2rom.models.discretisation import Discretisation
+from fx_l2rom.optimality.cellwise import Cellwise
+from fx_l2rom.optimality.constraints import Proof, enclose
+from fx_l2rom.optimality.schur import explicit_schur
+from fx_l2rom.projection.energy import definite, symmetric_at
+from fx_l2rom.reduced.affine import Affine
+from fx_l2rom.reduced.certificate import Stability
+from fx_l2rom.reduced.enclosure import Enclosure
+
+
+def stability(
+    model: Discretisation, energy: Pencil | None, control_inverse: Inverse, points: Array
+) -> Stability | None:
+    """Return constants that are sound at `points`, or None where the theory gives no bound.
+
+    `energy` is X if K is coercive, and `control_inverse` inverts the control's norm Y.
+    """
+    operators, space, penalty = model.operators, model.space, model.setup.penalty
+    if energy is None or penalty is None or (penalty.convexity(points) <= 0).any():
+        return None
+    ordering = space.system.structure.ordering
+    controls = Pencil(penalty.norm, control_inverse, operators.controls.keys, ordering)
+    couplings, extension = operators.system.coupling, operators.extension
+    gammas = [_coupling(model, energy, controls, term) for term in couplings.terms]
+    fixed = [controls.ceiling(operators.whole_mass.ptap(term)) for term in extension.terms]
+    poincare = energy.ceiling(space.mass)
+    observed = energy.ceiling(
+        space.system.observation(operators.centre), like=(space.mass, poincare)
+    )
+    return Stability(
+        coercivity=_coercivity(model, energy, points),
+        convexity=penalty.convexity,
+        coupling=Affine(couplings.thetas, np.sqrt(gammas)),
+        extension=Affine(extension.thetas, np.sqrt(fixed)),
+        observed_constant=float(np.sqrt(observed)),
+        poincare_constant=float(np.sqrt(poincare)),
+        control_constant=float(np.sqrt(controls.ceiling(operators.control_mass))),
+        is_proved=energy.ordering is not None,
+    )
+
+
+def _coupling(model: Discretisation, energy: Pencil, controls: Pencil, term: PETSc.Mat) -> float:
+    """Return γ², the largest eigenvalue of B Y⁻¹ Bᵀ in X."""
+    space = model.space
+    if is_diagonal(controls.matrix):
+        return energy.ceiling(space.project(explicit_schur(term, controls.matrix, term)))
+    coupling = space.project(term, rows_only=True)
+
+    def holds(value: float) -> bool:
+        # B Y⁻¹ Bᵀ is dense, but value X − B Y⁻¹ Bᵀ is the Schur complement of a sparse matrix.
+        scaled = energy.matrix.copy()
+        scaled.scale(value)
+        blocks = [[scaled, coupling], [transposed(coupling), controls.matrix]]
+        return is_positive(joined(blocks), energy.ordering or {})
+
+    return energy.ceiling_of(
+        lambda v: apply(coupling, controls.inverse(apply(coupling, v, transpose=True))), holds
+    )
+
+
+def _coercivity(model: Discretisation, energy: Pencil, points: Array) -> Enclosure:
+    operators, stiffness = model.operators, model.space.system.stiffness
+    central, cellwise = stiffness.weights(operators.centre), None
+    if len(stiffness) > 1 and operators.system.structure.is_symmetric:
+        cellwise = Cellwise.of(operators.states.space, operators.forms.state, operators.centre)
+    proofs: list[Proof] = [] if cellwise is None else [cellwise.lowest]
+    # A cell knows nothing of Poincaré's inequality, so it overrates a reaction or Robin term.
+    if cellwise is not None and cellwise.is_principal:
+        ends = cellwise.ends()
+    else:
+        ends = _global_ends(model, energy, central)
+    proofs.append(partial(_global_coercivity, model, energy))
+    return enclose(
+        Affine(stiffness.thetas, ends), operators.centre, points, proofs if len(ends) > 1 else []
+    )
+
+
+def _global_ends(model: Discretisation, energy: Pencil, central: Array) -> Array:
+    stiffness, count = model.space.system.stiffness, len(central)
+    # The terms add up to X, so with one or two, the last follows exactly from the rest.
+    last = int(np.abs(central).argmax()) if count <= 2 else None
+    ends = np.zeros((count, 2))
+    for q, unit in enumerate(np.eye(count)):
+        if q != last:
+            ends[q] = energy.ends(symmetric_at(stiffness, unit))
+    if last is not None:
+        ends[last] = np.sort((1 - central @ ends) / central[last])
+    return ends
+
+
+def _global_coercivity(model: Discretisation, energy: Pencil, thetas: Array) -> float:
+    matrix = symmetric_at(model.space.system.stiffness, thetas)
+    pencil = definite(model, matrix, model.space.mass)
+    value = 0.0 if pencil is None else 1 / pencil.ceiling(energy.matrix)
+    if pencil is not None:
+        pencil.inverse.destroy()
+    return value
