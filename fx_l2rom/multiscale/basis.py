@@ -22,12 +22,11 @@ from fx_l2rom.optimality.operators import Operators
 
 _ENTRIES_AT_ONCE = 200_000  # a rank, so that those waiting for their owner take a few MB
 _PREFIX = "fx_l2rom_gram_"
-# The least eigenvalue of the Gram matrix of unit functions: six digits above its rounding.
-_LEAST = 1e-10
-_LEAST_PIVOT = 100 * _LEAST  # a pivot overstates the eigenvalue, as a rule by less than this
-_INVOLVED = (
-    1e-7  # of a nearly null vector's largest entry; far above rounding, far below a pivot's root
-)
+# The least eigenvalue of the Gram matrix of unit functions: five digits above its rounding. What is
+# dropped is lost to √_LEAST_PIVOT in L², which the energy magnifies by the root of the contrast.
+_LEAST = 1e-11
+_LEAST_PIVOT = 10 * _LEAST  # a pivot overstates the eigenvalue
+_INVOLVED = 1e-7  # of a nearly null vector's largest entry; a smaller one has no say in a pivot
 _MOST_DENSE = 15_000  # functions, whose dense Gram matrix takes 1.8 GB
 
 

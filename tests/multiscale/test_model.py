@@ -183,3 +183,10 @@ def test_unsupported_operators_are_refused():
     u, v = ufl.TrialFunction(broken), ufl.TestFunction(broken)
     with pytest.raises(ValueError, match="discontinuous state is not supported"):
         fx.MultiscaleModel(s.problem(state=u * v * ufl.dx, control=s.f * v * ufl.dx, bcs=[]), 2)
+
+
+def test_nearly_repeated_functions_are_kept_where_a_high_contrast_needs_them():
+    model = fx.MultiscaleModel(
+        diffusion(MPI.COMM_WORLD, 32, channels(1e8)[1::2, ::2]), 8, 8, enrich=4
+    )
+    assert worst(model, [0.2, 7.0]) < 1e-5
