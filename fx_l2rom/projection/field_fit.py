@@ -13,13 +13,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fx_l2rom.distributed.algebra import Array
-from fx_l2rom.distributed.basis import Snapshots
+from fx_l2rom.distributed.basis import Basis, Snapshots
 from fx_l2rom.l2opt.optimize import l2_optimize
 from fx_l2rom.models.model import Model, discretisation
 from fx_l2rom.projection.arguments import training_points
 from fx_l2rom.projection.fields import field, norm_of
 from fx_l2rom.reduced.affine import Affine
-from fx_l2rom.reduced.field import Field
+from fx_l2rom.reduced.field import Departure, Field
 from fx_l2rom.reduced.model import FIELD_NAMES, ReducedModel
 
 
@@ -52,8 +52,8 @@ def fit_fields(
     Returns
     -------
     ReducedModel
-        `start`, with these fields replaced. Its outputs and cost are as they were. It has no
-        error bounds, since those hold for the fields of `start` only.
+        `start`, with these fields replaced. Its outputs and cost are as they were. Its error
+        bounds gain the fields' distances from the projected ones; a second fit of a field drops them.
     """
     train = training_points(model, points)
     operators = discretisation(model).operators
@@ -81,7 +81,9 @@ def fit_fields(
     fitted = {
         name: _fit(start, model, name, store, train, method) for name, store in stores.items()
     }
-    projection = start.projection and replace(start.projection, certificate=None)
+    projection = start.projection
+    if projection and any(start.fields[name].departure for name in names):
+        projection = replace(projection, certificate=None)
     return replace(start, fields={**start.fields, **fitted}, projection=projection)
 
 
@@ -111,4 +113,9 @@ def _fit(
     )
     parts = [(theta, basis, term) for theta, term in best.system.c.items()]
     lift = Affine(old.system.d.thetas, old.system.d.terms @ old.basis.T)
-    return field(operators, name, best.system, parts, lift)
+    fitted = field(operators, name, best.system, parts, lift)
+    if old.departure is not None:
+        return fitted
+    both = Basis(norm_of(operators, name)[1]).extend(np.hstack([fitted.basis, old.basis]), 1e-14)
+    own, other = np.split(both, [fitted.basis.shape[1]], axis=1)
+    return replace(fitted, departure=Departure.of(own, other, old.system))

@@ -13,7 +13,6 @@ from fx_l2rom.models.model import Model, discretisation
 from fx_l2rom.projection.arguments import training_points
 from fx_l2rom.projection.fields import fields
 from fx_l2rom.projection.reduction import Reduction
-from fx_l2rom.reduced.field import Field
 from fx_l2rom.reduced.model import ReducedModel
 
 _MAX_RANK = 100
@@ -106,7 +105,8 @@ def _estimates(reduction: Reduction, points: Array) -> tuple[Array, Array]:
     reduced = system.states(points)
     control, state, _ = certificate.errors(points, reduced)
     relative = np.maximum(
-        control / _sizes(carried["control"], points), state / _sizes(carried["state"], points)
+        control / _floored(carried["control"].norms(points)),
+        state / _floored(carried["state"].norms(points)),
     )
     if np.isfinite(relative).all() and relative.any():
         return relative, relative
@@ -114,11 +114,6 @@ def _estimates(reduction: Reduction, points: Array) -> tuple[Array, Array]:
         return relative, certificate.relative_residual(points, reduced)
     data = certificate.residual_norms(points, reduced)
     return relative, sum(norms / (norms.max() or 1.0) for norms in data)
-
-
-def _sizes(field: Field, points: Array) -> Array:
-    coordinates = field.system.outputs(points)
-    return _floored(np.sqrt(np.abs((coordinates @ field.gram * coordinates).sum(axis=1))))
 
 
 def _floored(norms: Array) -> Array:

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from fx_l2rom.reduced.affine import Affine
 from fx_l2rom.reduced.system import System
 
 Array = NDArray[np.float64]
@@ -72,6 +73,30 @@ class StoredSpace:
 
 
 @dataclass(frozen=True, eq=False)
+class Departure:
+    """How far a fitted field is from the projected one, both in one L²-orthonormal basis."""
+
+    own: Array  # (k, m): from the fitted field's coordinates
+    projected: Affine  # (k, order + 1): from the projected system's (x, 1)
+
+    def __post_init__(self) -> None:
+        if self.own.ndim != 2 or self.projected.shape[:-1] != self.own.shape[:1]:
+            raise ValueError(f"shapes {self.own.shape} and {self.projected.shape} do not agree")
+        if not (np.isfinite(self.own).all() and np.isfinite(self.projected.terms).all()):
+            raise ValueError("a departure must be finite")
+
+    @classmethod
+    def of(cls, own: Array, other: Array, projected: System) -> Departure:
+        """Take the coordinates of the fitted basis and of the `projected` field's."""
+        order, shape = projected.order, (len(own), projected.order + 1)
+        pairs = [(t, np.pad(other @ c, ((0, 0), (0, 1)))) for t, c in projected.c.items()]
+        pairs += [
+            (t, np.pad(other @ d[:, None], ((0, 0), (order, 0)))) for t, d in projected.d.items()
+        ]
+        return cls(own, Affine.of(pairs, shape))
+
+
+@dataclass(frozen=True, eq=False)
 class Field:
     """The field basis @ system.outputs(μ).
 
@@ -82,6 +107,7 @@ class Field:
     basis: Array
     gram: Array
     space: FieldSpace
+    departure: Departure | None = None  # if the field is fitted
 
     def __post_init__(self) -> None:
         (size,) = self.system.d.shape
@@ -93,6 +119,24 @@ class Field:
                 f"a field's basis and Gram matrix must have shapes {(*rows, size)} and "
                 f"{(size, size)}, not {self.basis.shape} and {self.gram.shape}"
             )
+        if self.departure is not None and self.departure.own.shape[1] != size:
+            raise ValueError(f"a field's departure must have {size} columns")
+
+    def norms(self, points: Array) -> Array:
+        """Return the L² norms at `points` (n, d)."""
+        coordinates = self.system.outputs(points)
+        return np.sqrt(np.abs((coordinates @ self.gram * coordinates).sum(axis=1)))
+
+    def distances(self, points: Array, reduced: Array) -> Array:
+        """Return the L² distances from the projected field, whose system gives `reduced`."""
+        if self.departure is None:
+            return np.zeros(len(points))
+        projected = self.departure.projected.times(
+            points, np.pad(reduced, ((0, 0), (0, 1)), constant_values=1)
+        )
+        return np.linalg.norm(
+            self.system.outputs(points) @ self.departure.own.T - projected, axis=1
+        )
 
     def at(self, point: Array) -> Any:
         """Return the field at `point` (d,)."""

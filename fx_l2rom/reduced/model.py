@@ -53,6 +53,8 @@ class ReducedModel:
         How `system` was fitted, if it was.
     domain
         The box that the model was trained on, shape (d, 2); by default the parameters' bounds.
+    fitted_cost
+        A system whose one output is the cost, if that was fitted.
     """
 
     parameters: Parameters
@@ -62,6 +64,7 @@ class ReducedModel:
     fields: Mapping[str, Field] = field(default_factory=dict)
     fit: FitRecord | None = None
     domain: Array = None  # type: ignore[assignment]  # None stands for the default only
+    fitted_cost: System | None = None
 
     def __post_init__(self) -> None:
         domain = np.array(self.parameters.bounds if self.domain is None else self.domain, float)
@@ -81,6 +84,11 @@ class ReducedModel:
             )
         if not set(self.fields) <= set(FIELD_NAMES):
             raise ValueError(f"fields are called {FIELD_NAMES}, not {tuple(self.fields)}")
+        if self.fitted_cost is not None and self.fitted_cost.d.shape != (1,):
+            raise ValueError("the system of a fitted cost must have one output")
+        columns = {f.departure.projected.shape[1] for f in self.fields.values() if f.departure}
+        if self.projection is not None and columns - {self.projection.system.order + 1}:
+            raise ValueError("a field's departure does not match the projected system's order")
         thetas = {t for system in self._systems() for part in system.parts for t in part.thetas}
         foreign = set().union(*map(parameters_of, thetas)) - set(self.parameters.thetas)
         if foreign:
@@ -111,17 +119,17 @@ class ReducedModel:
         return gradients[0] if single else gradients
 
     def cost(self, points: ArrayLike | None = None) -> Array:
-        """Return the optimal cost of the projected model at `points` (n, d), shape (n,)."""
+        """Return the optimal cost at `points` (n, d), shape (n,)."""
         batch, single = self._query(points)
-        costs = self._projected("cost").costs(batch)
+        costs = self._costs(batch)
         return costs[0] if single else costs
 
     def error_bound(self, points: ArrayLike | None = None) -> ErrorBound:
-        """Bound the errors of the projected control, state and cost at `points` (n, d).
+        """Bound the errors of this model's control, state and cost at `points` (n, d).
 
         The result has `control`, `state` and `cost` of shape (n,), and names its `reference`. Where
-        a constant is not proved its `kind` is "estimate", and a warning says so. The bounds say
-        nothing about fitted outputs or fitted fields.
+        a constant is not proved its `kind` is "estimate", and a warning says so. A fitted field or
+        cost adds its distance from the projected one. The outputs have no bound.
         """
         batch, single = self._query(points)
         projection = self._projected("error bound")
@@ -138,6 +146,11 @@ class ReducedModel:
         for chunk in projection.system.chunks(len(batch)):
             reduced = projection.system.states(batch[chunk])
             bounds[:, chunk] = certificate.errors(batch[chunk], reduced)
+            for row, name in enumerate(("control", "state")):
+                if name in self.fields:
+                    bounds[row, chunk] += self.fields[name].distances(batch[chunk], reduced)
+        if self.fitted_cost is not None:
+            bounds[2] += np.abs(self._costs(batch) - projection.costs(batch))
         control, state, cost = bounds[:, 0] if single else bounds
         return ErrorBound(control, state, cost, certificate.reference, certificate.kind)
 
@@ -151,7 +164,7 @@ class ReducedModel:
         if len(batch) != 1:
             raise ValueError(f"solve takes one point, not {len(batch)}")
         fields = self._carried_fields()
-        cost = float(self._projected("cost").costs(batch)[0])
+        cost = float(self._costs(batch)[0])
         state, control, adjoint = (
             fields[name].at(batch[0]) if name in fields else None for name in FIELD_NAMES
         )
@@ -179,7 +192,7 @@ class ReducedModel:
         whole = all(each.space.ranks == 1 for each in self.fields.values())
         fields = self._stored_fields() if whole else {}
         parts = self.parameters, self.system, self.names, self.projection, fields, self.fit
-        return ReducedModel, (*parts, self.domain)
+        return ReducedModel, (*parts, self.domain, self.fitted_cost)
 
     def __copy__(self) -> ReducedModel:
         return replace(self)
@@ -189,13 +202,20 @@ class ReducedModel:
         return replace(self)
 
     def _systems(self) -> Iterator[System]:
-        yield self.system
+        yield from filter(None, (self.system, self.fitted_cost))
         yield from (each.system for each in (self.projection, *self.fields.values()) if each)
 
     def _projected(self, wanted: str) -> Projection:
         if self.projection is None:
             raise ValueError(f"this model has no {wanted}: it was fitted to samples, not projected")
         return self.projection
+
+    def _costs(self, batch: Array) -> Array:
+        projection = self._projected("cost")
+        if self.fitted_cost is None:
+            return projection.costs(batch)
+        costs = (self._cost_poles or self.fitted_cost).outputs(batch)[:, 0]
+        return np.maximum(costs, projection.least_cost)
 
     def _carried_fields(self) -> Mapping[str, Field]:
         if not self.fields:
@@ -216,6 +236,10 @@ class ReducedModel:
     @cached_property
     def _poles(self) -> PoleResidueForm | None:
         return pole_residue_form(self.system, self.domain)
+
+    @cached_property
+    def _cost_poles(self) -> PoleResidueForm | None:
+        return self.fitted_cost and pole_residue_form(self.fitted_cost, self.domain)
 
     @cached_property
     def _box(self) -> Domain:

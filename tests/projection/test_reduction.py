@@ -83,8 +83,8 @@ def test_a_fit_of_outputs_keeps_the_fields_and_a_fit_of_fields_beats_pod(model):
         fx.fit_fields(start, model, train),
     )
     assert relative(of_outputs.solve(2.2).state, start.solve(2.2).state) == 0
-    with pytest.raises(ValueError, match="no error bound"):
-        of_fields.error_bound(1.0)
+    added = of_fields.error_bound(2.2).control - start.error_bound(2.2).control
+    assert added == pytest.approx(l2(of_fields.solve(2.2).control - start.solve(2.2).control))
     for point in model.parameters.sample(3, seed=4):
         best, before, after = model.solve(point), start.solve(point), of_fields.solve(point)
         assert relative(after.state, best.state) < relative(before.state, best.state)
