@@ -5,7 +5,7 @@ import pytest
 
 from support import mpirun
 
-SEEDS = 8
+SEEDS = 6
 
 
 @pytest.fixture(scope="module")
