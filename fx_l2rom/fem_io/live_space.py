@@ -62,6 +62,7 @@ class LiveSpace:
     """The `FieldSpace` of a function space. Rows are this rank's own entries."""
 
     dofs: Dofs
+    is_loaded: bool = False
 
     @property
     def ranks(self) -> int:
@@ -86,7 +87,9 @@ class LiveSpace:
             if shares is not None:
                 keys, points, values = (np.concatenate(each) for each in zip(*shares, strict=True))
                 order = np.argsort(keys)
-                pieces.append((points[order], np.concatenate(values[order])))
+                pieces.append(
+                    (points[order], values[order].reshape(len(keys) * part.size, basis.shape[1]))
+                )
         if not pieces:
             return None
         return self._stored([x for x, _ in pieces]), np.vstack([rows for _, rows in pieces])

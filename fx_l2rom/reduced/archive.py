@@ -20,15 +20,30 @@ _MAX_METADATA_BYTES = 2**24
 
 _METADATA = "metadata"
 _HEADER_BYTES = 4096
+_RUNS, _RUN_BYTES = 16, 4096  # a sample that takes a millisecond to deflate
+_WORTHWHILE = 0.5  # a basis keeps 0.95 of its size, and deflates far slower than a disk writes
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError)
 
 
 def write_archive(stream: IO[bytes], metadata: Any, arrays: Mapping[str, NDArray[Any]]) -> None:
-    """Write a compressed archive, unless it is too large to be read back."""
+    """Write an archive, unless it is too large to be read back."""
     text = json.dumps(metadata, allow_nan=False, separators=(",", ":")).encode()
     members: dict[str, Any] = {_METADATA: np.frombuffer(text, np.uint8), **arrays}
     _check_sizes({name: array.nbytes + _HEADER_BYTES for name, array in members.items()})
-    np.savez_compressed(stream, **members)
+    with zipfile.ZipFile(stream, "w", compresslevel=1) as archive:
+        for name, array in members.items():
+            archive.compression = zipfile.ZIP_DEFLATED if _shrinks(array) else zipfile.ZIP_STORED
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                npy.write_array(member, array, version=(1, 0), allow_pickle=False)
+
+
+def _shrinks(array: NDArray[Any]) -> bool:
+    """Tell from a few evenly spread runs of its bytes whether an array is worth deflating."""
+    data = array.ravel(order="K").view(np.uint8)
+    if len(data) <= _RUNS * _RUN_BYTES:
+        return True
+    sample = data[: len(data) // _RUNS * _RUNS].reshape(_RUNS, -1)[:, :_RUN_BYTES].tobytes()
+    return len(zlib.compress(sample, 1)) < _WORTHWHILE * len(sample)
 
 
 class Archive:

@@ -22,6 +22,10 @@ class FieldSpace(Protocol):
     def ranks(self) -> int:
         """The number of ranks that share the rows."""
 
+    @property
+    def is_loaded(self) -> bool:
+        """Whether the field came from a file."""
+
     def wrap(self, values: Array) -> Any:
         """Turn this rank's entries into a Function if live (collective), or an array if stored."""
 
@@ -58,6 +62,11 @@ class StoredSpace:
     def ranks(self) -> int:
         """One: every process has all rows."""
         return 1
+
+    @property
+    def is_loaded(self) -> bool:
+        """True: only a file or a pickle gives stored fields."""
+        return True
 
     def wrap(self, values: Array) -> Array:
         """Return shape (dofs,), or (dofs, block_size) for a vector field."""
@@ -138,9 +147,13 @@ class Field:
             self.system.outputs(points) @ self.departure.own.T - projected, axis=1
         )
 
+    def values(self, points: Array) -> Array:
+        """Return this rank's entries at `points` (n, d), shape (n, entries)."""
+        return self.system.outputs(points) @ self.basis.T
+
     def at(self, point: Array) -> Any:
         """Return the field at `point` (d,)."""
-        return self.space.wrap(self.basis @ self.system.outputs(point[None])[0])
+        return self.space.wrap(self.values(point[None])[0])
 
     def stored(self) -> Field | None:
         """Return the whole field as plain arrays on rank 0, and None elsewhere (collective)."""

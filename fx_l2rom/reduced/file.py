@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,36 @@ _FORMAT = "fx_l2rom model"
 _VERSION = 2
 
 
-def write_model(path: str | os.PathLike[str], model: ReducedModel) -> None:
+def save(
+    model: ReducedModel, path: str | os.PathLike[str], fields: bool | str | Iterable[str] | None
+) -> None:
+    """Do what `ReducedModel.save` describes."""
+    chosen = {name: model._field(name) for name in _field_names(model, fields)}
+    stored = {name: whole for name, each in chosen.items() if (whole := each.stored())}
+
+    def write() -> None:
+        _write(path, dataclasses.replace(model, fields=stored))
+
+    if chosen:
+        next(iter(chosen.values())).space.on_root(write)
+    else:
+        write()
+
+
+def _field_names(model: ReducedModel, fields: bool | str | Iterable[str] | None) -> list[str]:
+    if isinstance(fields, Iterable):
+        return [fields] if isinstance(fields, str) else list(fields)
+    if fields is not None:
+        return list(model._carried_fields()) if fields else []
+    is_collective = model.projection is not None and model.projection.method == "reduce"
+    return [
+        name
+        for name, each in model.fields.items()
+        if (name == "control" or each.space.is_loaded) and (is_collective or each.space.ranks == 1)
+    ]
+
+
+def _write(path: str | os.PathLike[str], model: ReducedModel) -> None:
     """Write a model whose fields, if it has any, are stored ones."""
     _check_parts(model)
     arrays: dict[str, Any] = {}

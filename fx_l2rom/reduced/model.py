@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -124,6 +124,17 @@ class ReducedModel:
         costs = self._costs(batch)
         return costs[0] if single else costs
 
+    def control(self, points: ArrayLike | None = None) -> Array:
+        """Return the optimal control at `points` (n, d), shape (n, control dofs).
+
+        On a live mesh these are this rank's own entries of ``Function.x.array``, found without
+        communication. After a plain `load` they follow the rows of
+        ``fields["control"].space.coordinates``, with a vector's components side by side.
+        """
+        batch, single = self._query(points)
+        values = self._field("control").values(batch)
+        return values[0] if single else values
+
     def error_bound(self, points: ArrayLike | None = None) -> ErrorBound:
         """Bound the errors of this model's control, state and cost at `points` (n, d).
 
@@ -170,19 +181,20 @@ class ReducedModel:
         )
         return Solution(state, control, adjoint, cost)
 
-    def save(self, path: str | os.PathLike[str], *, fields: bool = False) -> None:
+    def save(
+        self, path: str | os.PathLike[str], *, fields: bool | str | Sequence[str] | None = None
+    ) -> None:
         """Write the model to one .npz file, which replaces `path` only when it is complete.
 
-        Without `fields`, any ranks may call this. With them, all ranks must.
-        """
-        from fx_l2rom.reduced.file import write_model
+        `fields` is True for all fields, False for none, or their names. If any are stored, all
+        ranks must call this, and each may load the file once it returns; otherwise any ranks may.
 
-        if not fields:
-            write_model(path, replace(self, fields={}))
-            return
-        stored = self._stored_fields()
-        space = next(iter(self._carried_fields().values())).space
-        space.on_root(lambda: write_model(path, replace(self, fields=stored)))
+        The default stores the control, or all fields of a loaded model. But a model from `greedy`
+        or `pod` that lives on several ranks then stores none, so that one rank can save it alone.
+        """
+        from fx_l2rom.reduced.file import save
+
+        save(self, path, fields)
 
     def __repr__(self) -> str:
         return f"ReducedModel({self.parameters.names} -> {self.names}, order={self.order})"
@@ -190,7 +202,7 @@ class ReducedModel:
     def __reduce__(self) -> tuple[Any, ...]:
         # Pickling is not collective, so it cannot gather fields from several ranks.
         whole = all(each.space.ranks == 1 for each in self.fields.values())
-        fields = self._stored_fields() if whole else {}
+        fields = {name: each.stored() for name, each in self.fields.items() if whole}
         parts = self.parameters, self.system, self.names, self.projection, fields, self.fit
         return ReducedModel, (*parts, self.domain, self.fitted_cost)
 
@@ -219,19 +231,26 @@ class ReducedModel:
 
     def _carried_fields(self) -> Mapping[str, Field]:
         if not self.fields:
-            raise ValueError(
-                "this model has no fields. A projected model keeps them when it is saved with "
-                "fields=True, and loses them when it is pickled on several ranks"
-            )
+            raise ValueError(f"this model has no fields. {self._advice(True)}")
         return self.fields
 
     def _field(self, name: str) -> Field:
-        if name not in self._carried_fields():
-            raise ValueError(f"this model has the fields {', '.join(self.fields)}, not {name!r}")
+        if name not in FIELD_NAMES:
+            raise ValueError(f"the fields are called {FIELD_NAMES}, not {name!r}")
+        if name not in self.fields:
+            held = (
+                f"the fields {', '.join(self.fields)}, not" if self.fields else "no fields, so no"
+            )
+            raise ValueError(f"this model has {held} {name!r}. {self._advice(name)}")
         return self.fields[name]
 
-    def _stored_fields(self) -> dict[str, Field]:
-        return {name: whole for name, each in self.fields.items() if (whole := each.stored())}
+    def _advice(self, fields: bool | str) -> str:
+        if self.projection is None:
+            return "It was fitted to samples; reduce, greedy and pod give models with fields"
+        return (
+            f"Save the original model with fields={fields!r} on all ranks, or use `fx-l2rom run "
+            "--fields`. A model loses its fields when it is pickled on several ranks"
+        )
 
     @cached_property
     def _poles(self) -> PoleResidueForm | None:

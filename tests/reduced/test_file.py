@@ -61,8 +61,46 @@ def test_a_whole_model_round_trips(path):
     model = complete()
     model.save(path, fields=True)
     assert_same(fx.load(path), model)
-    model.save(path)
+    model.save(path, fields=False)
     assert_same(fx.load(path), dataclasses.replace(model, fields={}))
+
+
+@pytest.mark.parametrize(
+    ("fields", "stored"),
+    [(None, {"control", "state"}), ("state", {"state"}), (["control"], {"control"}), ((), set())],
+)
+def test_the_fields_that_are_named_are_stored(path, fields, stored):
+    complete().save(path, fields=fields)
+    assert set(fx.load(path).fields) == stored
+
+
+@pytest.mark.parametrize(("name", "cause"), [("adjoint", "fields='adjoint'"), ("u", "are called")])
+def test_a_field_that_is_not_there_is_not_saved(path, name, cause):
+    with pytest.raises(ValueError, match=cause):
+        complete().save(path, fields=["control", name])
+
+
+def test_only_arrays_that_shrink_are_deflated():
+    noise, stream = np.random.default_rng(0).normal(size=(3000, 7)), io.BytesIO()
+    arrays = {"noise": noise.T, "strided": noise[::2], "sparse": noise * (noise > 2)}
+    archive.write_archive(stream, {}, arrays)
+    methods = [zipfile.ZipFile(stream).getinfo(f"{name}.npy").compress_type for name in arrays]
+    assert methods == [zipfile.ZIP_STORED, zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED]
+    for name, array in arrays.items():
+        np.testing.assert_array_equal(archive.Archive(stream).array(name), array)
+
+
+def test_the_control_at_many_points(path):
+    model, points = complete(), [0.5, 2.0, 7.0]
+    model.save(path)
+    controls = fx.load(path).control(points)
+    np.testing.assert_allclose(controls, [model.solve(point).control for point in points])
+    assert model.control(2.0).shape == (7,) and model.control([]).shape == (0, 7)
+    model.save(path, fields=False)
+    with pytest.raises(ValueError, match="no 'control'. Save .* fields='control'"):
+        fx.load(path).control(points)
+    with pytest.raises(ValueError, match="fitted to samples"):
+        reciprocal().control(points)
 
 
 def test_distributions_round_trip_under_the_name_given(tmp_path):
