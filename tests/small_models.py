@@ -1,5 +1,7 @@
 """Small reduced models for tests, built with NumPy alone."""
 
+from dataclasses import replace
+
 import numpy as np
 
 import fx_l2rom as fx
@@ -7,7 +9,8 @@ from fx_l2rom.parameters.theta import ONE
 from fx_l2rom.reduced.affine import Affine
 from fx_l2rom.reduced.certificate import Certificate, Convexity, Stability
 from fx_l2rom.reduced.enclosure import Enclosure
-from fx_l2rom.reduced.field import Field, StoredSpace
+from fx_l2rom.reduced.field import Departure, Field, StoredSpace
+from fx_l2rom.reduced.mesh import StoredMesh, StoredPart
 from fx_l2rom.reduced.projection import Projection
 from fx_l2rom.reduced.record import FitRecord
 from fx_l2rom.reduced.system import System
@@ -65,8 +68,8 @@ def exactly(value):
     return Enclosure(affine({ONE: [value, value]}), np.ones((1, 1)), np.full(1, value))
 
 
-def complete():
-    """A model with every optional part: projection, certificate, fields and a fit record."""
+def projected_model():
+    """A model with every part that format 1 knew: projection, certificate, fields, a fit record."""
     rng, projected = np.random.default_rng(1), saddle()
     residuals = [affine({t: rng.random((3, 11)) for t in (ONE, MU)}) for _ in range(3)]
     certificate = Certificate(
@@ -100,3 +103,28 @@ def complete():
         fields[name] = Field(part, basis, basis.T @ basis, space)
     record = FitRecord("bfgs", "free", 9, history, "converged", 0.1, np.nan, "none", "eigenvalues")
     return fx.ReducedModel(LINE, saddle(seed=2), ("y",), projection, fields, record, [[0.1, 10]])
+
+
+def complete():
+    """`projected_model` with every optional part, on a mesh of five triangles and seven nodes.
+
+    Its state is a vector in P1. Its control is fitted, and lies in P1 × DG0.
+    """
+    model, rng = projected_model(), np.random.default_rng(2)
+    control, state = model.fields["control"], model.fields["state"]
+    nodes, cells = control.space.coordinates, np.int32(np.arange(5)[:, None] + np.arange(3))
+    mesh, linear = (
+        StoredMesh("triangle", nodes, cells),
+        StoredPart("P 1", 7, 1, True, cells, np.eye(3)),
+    )
+    vector = replace(linear, element="P 1 of shape (2,)", size=2)
+    constant = StoredPart("discontinuous P 0", 5, 1, False, cells[:, :1], np.ones((3, 1)))
+    places = np.vstack([nodes, nodes[cells].mean(axis=1)])
+    mixed = StoredSpace(places, 1, np.repeat([0, 1], [7, 5]), mesh, (linear, constant))
+    basis, departure = rng.normal(size=(12, 4)), Departure.of(np.eye(4), np.eye(4), state.system)
+    fields = {
+        "control": Field(state.system, basis, basis.T @ basis, mixed, departure),
+        "state": replace(state, space=StoredSpace(nodes, 2, None, mesh, (vector,))),
+    }
+    cost = system({ONE: [[1]], MU: [[1]]}, {ONE: [1]}, {ONE: [[3]]})
+    return replace(model, fields=fields, fitted_cost=cost)

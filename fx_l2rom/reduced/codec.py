@@ -17,12 +17,19 @@ from numpy.typing import NDArray
 from fx_l2rom.parameters import theta
 from fx_l2rom.reduced.field import FieldSpace, StoredSpace
 
+# Bytes. The fields repeat their mesh and their system; below this the saving is not felt.
+_WORTH_SHARING = 4096
+
 
 def encode(value: Any, place: str, arrays: dict[str, NDArray[Any]]) -> Any:
-    """Return `value` as JSON data. Each array goes into `arrays`, named after its place."""
+    """Return `value` as JSON data. Each array goes into `arrays`, named after its first place."""
     if isinstance(value, theta.Theta):
         return theta.to_json(value)
     if isinstance(value, np.ndarray):
+        if value.nbytes >= _WORTH_SHARING:
+            for name, known in arrays.items():
+                if _is_same(known, value):
+                    return name
         arrays[place] = value
         return place
     if dataclasses.is_dataclass(value):
@@ -42,6 +49,7 @@ class Decoder:
 
     names: Sequence[str]
     array: Callable[[str], NDArray[Any]]
+    _read: dict[str, NDArray[Any]] = dataclasses.field(default_factory=dict)
 
     def decode(self, kind: Any, data: Any, place: str) -> Any:
         """Return the value of type `kind` that `data` stands for."""
@@ -52,9 +60,12 @@ class Decoder:
             return None if data is None else self.decode(arguments[0], data, place)
         if kind is theta.Theta:
             return theta.from_json(data, self.names)
-        if (get_origin(origin) or origin) is np.ndarray and data == place:
-            array = self.array(place)
-            return array.astype(np.float64, copy=False) if array.dtype.kind == "f" else array
+        if (get_origin(origin) or origin) is np.ndarray and isinstance(data, str):
+            if data not in self._read:
+                array = self.array(data)
+                is_float = array.dtype.kind == "f"
+                self._read[data] = array.astype(np.float64, copy=False) if is_float else array
+            return self._read[data]
         if origin is tuple and isinstance(data, list):
             kinds = arguments[:1] * len(data) if arguments[-1] is ... else arguments
             if len(kinds) == len(data):
@@ -87,6 +98,10 @@ class Decoder:
             return kind(**given)
         except ValueError as error:
             raise ValueError(f"in {place}, {error}" if place else str(error)) from error
+
+
+def _is_same(first: NDArray[Any], second: NDArray[Any]) -> bool:
+    return first.dtype == second.dtype and np.array_equal(first, second)
 
 
 def _within(place: str, key: object) -> str:

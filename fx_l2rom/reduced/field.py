@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fx_l2rom.reduced.affine import Affine
+from fx_l2rom.reduced.mesh import StoredMesh, StoredPart
 from fx_l2rom.reduced.system import System
 
 Array = NDArray[np.float64]
@@ -41,22 +42,34 @@ class StoredSpace:
     """The dofs' coordinates (dofs, gdim). Entry dof * block_size + component belongs to a dof.
 
     A mixed space has a row for each entry, and `components` numbers these within its value.
+    A file of format 1 has neither `mesh` nor `parts`.
     """
 
     coordinates: Array
     block_size: int
     components: NDArray[np.int64] | None = None
+    mesh: StoredMesh | None = None
+    parts: tuple[StoredPart, ...] = ()
 
     def __post_init__(self) -> None:
-        if self.coordinates.ndim != 2 or self.block_size < 1:
+        if self.coordinates.shape[1:] not in ((1,), (2,), (3,)) or self.block_size < 1:
             raise ValueError(
                 f"a space needs coordinates (dofs, gdim) and a positive block size, "
                 f"not {self.coordinates.shape} and {self.block_size}"
             )
         if not np.isfinite(self.coordinates).all():
             raise ValueError("the coordinates of a space must be finite")
-        if self.components is not None and self.components.shape != self.coordinates.shape[:1]:
+        if self.components is not None and (
+            self.components.shape != self.coordinates.shape[:1] or self.components.dtype.kind != "i"
+        ):
             raise ValueError("a mixed space needs one component for each row of its coordinates")
+        if self.mesh is None and not self.parts:
+            return
+        entries = len(self.coordinates) * self.block_size
+        if self.mesh is None or sum(part.nodes * part.size for part in self.parts) != entries:
+            raise ValueError(f"a space needs a mesh, and parts that make up its {entries} entries")
+        if any((len(p.cells), len(p.weights)) != self.mesh.corners.shape for p in self.parts):
+            raise ValueError("the parts of a space must have the cells and corners of its mesh")
 
     @property
     def ranks(self) -> int:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from fx_l2rom.reduced.atomic import atomic_write
 from fx_l2rom.reduced.codec import Decoder, encode
 from fx_l2rom.reduced.migration import migrate
 from fx_l2rom.reduced.model import ReducedModel
+
+if TYPE_CHECKING:
+    from fx_l2rom.problem.statement import ControlProblem
 
 _FORMAT = "fx_l2rom model"
 _VERSION = 2
@@ -64,14 +67,23 @@ def _write(path: str | os.PathLike[str], model: ReducedModel) -> None:
         write_archive(stream, metadata, arrays)
 
 
-def load(path: str | os.PathLike[str]) -> ReducedModel:
-    """Read a model that `ReducedModel.save` wrote. This needs neither FEniCS nor MPI.
+def load(path: str | os.PathLike[str], *, problem: ControlProblem | None = None) -> ReducedModel:
+    """Read a model that `ReducedModel.save` wrote.
+
+    Without `problem` this needs neither FEniCS nor MPI, and fields are arrays. With the problem
+    that was reduced they are Functions on its mesh, however many ranks saved them; all ranks must
+    then call this.
 
     Raises
     ------
     ValueError
-        If the file is damaged, is no model, is of a newer format, or is past the limits.
+        If the file is damaged, is no model, is of a newer format, or is past the limits; or if it
+        has no fields for `problem`, or has them on another mesh or in other spaces.
     """
+    if problem is not None:
+        from fx_l2rom.models.loading import load_onto
+
+        return load_onto(problem, path, load)
     with open(path, "rb") as stream:
         try:
             return _read(Archive(stream))

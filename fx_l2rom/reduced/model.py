@@ -246,7 +246,10 @@ class ReducedModel:
 
     def _advice(self, fields: bool | str) -> str:
         if self.projection is None:
-            return "It was fitted to samples; reduce, greedy and pod give models with fields"
+            return (
+                "It was fitted to samples. A model from reduce, greedy or pod has fields, and "
+                "keeps them when it is saved with fields=True"
+            )
         return (
             f"Save the original model with fields={fields!r} on all ranks, or use `fx-l2rom run "
             "--fields`. A model loses its fields when it is pickled on several ranks"
@@ -258,7 +261,8 @@ class ReducedModel:
 
     @cached_property
     def _cost_poles(self) -> PoleResidueForm | None:
-        return self.fitted_cost and pole_residue_form(self.fitted_cost, self.domain)
+        cost = self.fitted_cost
+        return None if cost is None else pole_residue_form(cost, self.domain)
 
     @cached_property
     def _box(self) -> Domain:

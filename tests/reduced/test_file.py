@@ -13,10 +13,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
-from small_models import complete, reciprocal
+from small_models import complete, projected_model, reciprocal
 
 import fx_l2rom as fx
 from fx_l2rom.reduced import archive
+from fx_l2rom.reduced.field import StoredSpace
 
 FIXTURES = {version: Path(__file__).with_name(f"model_format_{version}.npz") for version in (1, 2)}
 FIXTURE = FIXTURES[2]
@@ -67,7 +68,12 @@ def test_a_whole_model_round_trips(path):
 
 @pytest.mark.parametrize(
     ("fields", "stored"),
-    [(None, {"control", "state"}), ("state", {"state"}), (["control"], {"control"}), ((), set())],
+    [
+        (None, {"control", "state"}),
+        ("state", {"state"}),
+        (["control"], {"control"}),
+        ((), set()),
+    ],
 )
 def test_the_fields_that_are_named_are_stored(path, fields, stored):
     complete().save(path, fields=fields)
@@ -77,7 +83,7 @@ def test_the_fields_that_are_named_are_stored(path, fields, stored):
 @pytest.mark.parametrize(("name", "cause"), [("adjoint", "fields='adjoint'"), ("u", "are called")])
 def test_a_field_that_is_not_there_is_not_saved(path, name, cause):
     with pytest.raises(ValueError, match=cause):
-        complete().save(path, fields=["control", name])
+        projected_model().save(path, fields=["control", name])
 
 
 def test_only_arrays_that_shrink_are_deflated():
@@ -95,7 +101,7 @@ def test_the_control_at_many_points(path):
     model.save(path)
     controls = fx.load(path).control(points)
     np.testing.assert_allclose(controls, [model.solve(point).control for point in points])
-    assert model.control(2.0).shape == (7,) and model.control([]).shape == (0, 7)
+    assert model.control(2.0).shape == (12,) and model.control([]).shape == (0, 12)
     model.save(path, fields=False)
     with pytest.raises(ValueError, match="no 'control'. Save .* fields='control'"):
         fx.load(path).control(points)
@@ -113,7 +119,7 @@ def test_distributions_round_trip_under_the_name_given(tmp_path):
 
 @every_format
 def test_every_format_loads_whole(version):
-    model, original = fx.load(FIXTURES[version]), complete()
+    model, original = fx.load(FIXTURES[version]), projected_model() if version == 1 else complete()
     assert model.output(2.0) == pytest.approx(original.output(2.0))
     assert model.cost(2.0) == pytest.approx(original.cost(2.0))
     assert model.solve(2.0).state == pytest.approx(original.solve(2.0).state)
@@ -123,6 +129,26 @@ def test_every_format_loads_whole(version):
     assert found.kind == ("estimate" if version == 1 else "bound")
     for name in ("control", "state", "cost"):
         assert getattr(found, name) == pytest.approx(getattr(bound, name))
+
+
+def test_the_present_format_keeps_every_part():
+    model = fx.load(FIXTURE)
+    control, original = model.fields["control"], complete().fields["control"]
+    assert model.cost(2.0) == pytest.approx(1.0)
+    assert_same(control.space, original.space)
+    assert_same(control.departure, original.departure)
+
+
+def test_a_repeated_array_is_stored_once(path):
+    model = complete()
+    space = StoredSpace(np.random.default_rng(0).random((400, 2)), 1)
+    twins = {
+        name: dataclasses.replace(model.fields["state"], basis=np.ones((400, 4)), space=space)
+        for name in ("state", "adjoint")
+    }
+    (model := dataclasses.replace(model, fields=twins)).save(path)
+    assert sum(name.endswith("basis.npy") for name in zipfile.ZipFile(path).namelist()) == 1
+    assert_same(fx.load(path), model)
 
 
 def test_foreign_files_are_refused(path):

@@ -82,7 +82,7 @@ def test_cost_of_a_scalar_control_problem():
 def test_fields_come_from_the_projection_not_from_the_fit():
     model = complete()
     solution, x = model.solve(2.0), model.projection.system.states(np.array([[2.0]]))[0]
-    np.testing.assert_allclose(solution.control, model.fields["control"].basis @ x[:2])
+    np.testing.assert_allclose(solution.control, model.fields["control"].basis @ x[2:6])
     assert solution.state.shape == (7, 2) and solution.cost == model.cost(2.0)
     with pytest.raises(ValueError, match="one point, not 2"):
         model.solve([1, 2])
