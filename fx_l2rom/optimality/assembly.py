@@ -18,7 +18,6 @@ import ufl
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fx_l2rom.distributed.algebra import (
-    AffineMatrix,
     Array,
     apply,
     from_rows,
@@ -26,7 +25,6 @@ from fx_l2rom.distributed.algebra import (
     sharing_pattern,
     transposed,
     weights,
-    zeros,
 )
 from fx_l2rom.distributed.dofs import Dofs
 from fx_l2rom.distributed.garbage import free_garbage
@@ -93,7 +91,9 @@ def assemble(problem: ControlProblem) -> Operators:
     force = _central_force(stiffness, lift, problem.parameters.centre)
 
     everywhere = Dofs(states.space, np.ones_like(states.free))
-    stiff, observed = sharing_pattern(*(_cut(m, states, states) for m in (stiffness, observation)))
+    stiff, observed = sharing_pattern(
+        *(terms.cut(m, states, states) for m in (stiffness, observation))
+    )
     is_flat = problem.mesh.topology.dim < 3
     structure = Structure(
         is_symmetric=all(map(is_symmetric, stiff.terms)),
@@ -105,12 +105,12 @@ def assemble(problem: ControlProblem) -> Operators:
     )
     system = OptimalitySystem(
         comm,
-        penalty=_cut(penalty, controls, controls),
-        cross=_cut(cross, states, controls),
+        penalty=terms.cut(penalty, controls, controls),
+        cross=terms.cut(cross, states, controls),
         observation=observed,
         stiffness=stiff,
-        coupling=_cut(coupling, states, controls),
-        schur=_cut([], states, states),
+        coupling=terms.cut(coupling, states, controls),
+        schur=terms.cut([], states, states),
         right=right,
         outputs=outputs,
         structure=structure,
@@ -124,7 +124,7 @@ def assemble(problem: ControlProblem) -> Operators:
         controls=controls,
         system=system,
         control_mass=control_mass,
-        extension=_cut(extension, everywhere, controls),
+        extension=terms.cut(extension, everywhere, controls),
         lift=_on(everywhere, lift),
         control_lift=_on(controls, []),
         lift_force=_on(everywhere, force),
@@ -200,11 +200,3 @@ def _has_derivatives(forms: Forms) -> bool:
 
 def _on(dofs: Dofs, vectors: Vectors) -> Affine:
     return Affine.of([(theta, term[dofs.free]) for theta, term in vectors], (len(dofs.indices),))
-
-
-def _cut(matrices: Matrices, rows: Dofs, columns: Dofs) -> AffineMatrix:
-    """Keep the rows and columns of unknowns, and free the rest."""
-    parts = [(t, m.createSubMatrix(rows.index_set, columns.index_set)) for t, m in matrices]
-    for _, whole in matrices:
-        whole.destroy()
-    return AffineMatrix.of(parts, zeros(rows.comm, len(rows.indices), len(columns.indices)))

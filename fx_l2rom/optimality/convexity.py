@@ -17,12 +17,15 @@ from petsc4py import PETSc
 from fx_l2rom.distributed.algebra import (
     AffineMatrix,
     diagonal,
+    from_diagonal,
     joined,
     transposed,
     zeros,
 )
+from fx_l2rom.distributed.dofs import Dofs
 from fx_l2rom.distributed.inverse import positive_inverse
 from fx_l2rom.distributed.pencil import Pencil, is_positive, regularised
+from fx_l2rom.optimality import terms
 from fx_l2rom.optimality.cellwise import Cellwise
 from fx_l2rom.optimality.constraints import enclose
 from fx_l2rom.optimality.operators import Operators
@@ -46,25 +49,39 @@ class Penalty:
 
 def definite_penalty(operators: Operators) -> Penalty | None:
     """Return the proof, or None if none is found. Collective."""
-    system, centre = operators.system, operators.centre
+    system, cost = operators.system, operators.cost
     if not system.penalty:
         return None
-    if system.cross or operators.extension:
-        return _joint(operators)
-    norm, ordering = system.penalty(centre), system.structure.ordering
-    if operators.problem.cost is not None and not is_positive(
-        regularised(norm, -_DEFINITE), ordering
-    ):
-        return None
-    penalty = _compared(
-        operators, system.penalty, operators.controls.space, operators.forms.penalty
+    if not (system.cross or operators.extension):
+        return _apart(operators, system.penalty, system.observation)
+    if (joint := _joint(operators)) or not cost.derivative(cost.state, cost.control).empty():
+        return joint
+    # Only E(μ) joins F and U, and ‖U + E F‖² is a square whatever the signs of its terms.
+    states = operators.states
+    everywhere = Dofs(states.space, np.ones_like(states.free))
+    penalty, observation = (
+        terms.cut(terms.matrices("cost", forms), dofs, dofs)
+        for forms, dofs in (
+            (operators.forms.penalty, operators.controls),
+            (operators.forms.observation, everywhere),
+        )
     )
-    observed = _compared(
-        operators, system.observation, operators.states.space, operators.forms.observation
-    )
+    return _apart(operators, penalty, observation) if penalty else None
+
+
+def _apart(operators: Operators, own: AffineMatrix, observation: AffineMatrix) -> Penalty | None:
+    """Prove that the control's `own` penalty is definite, and the state's term semidefinite."""
+    norm, forms = own(operators.centre), operators.forms
+    if operators.problem.cost is not None or operators.extension:
+        reduced = from_diagonal(operators.comm, -_DEFINITE * diagonal(norm))
+        reduced.axpy(1.0, norm)
+        if not is_positive(reduced, operators.system.structure.ordering):
+            return None
+    penalty = _compared(operators, own, operators.controls.space, forms.penalty)
+    observed = _compared(operators, observation, operators.states.space, forms.observation)
     if penalty is None or observed is None:
         return None
-    return Penalty(norm, Convexity(penalty, observed, 1.0, is_joint=False))
+    return Penalty(norm, Convexity(penalty, observed, 1.0, is_joint=bool(operators.extension)))
 
 
 def _compared(

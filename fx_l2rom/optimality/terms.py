@@ -9,7 +9,8 @@ from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
-from fx_l2rom.distributed.algebra import Array
+from fx_l2rom.distributed.algebra import AffineMatrix, Array, zeros
+from fx_l2rom.distributed.dofs import Dofs
 from fx_l2rom.distributed.subspaces import owned_size
 from fx_l2rom.parameters.theta import Theta
 from fx_l2rom.problem.measures import compiled
@@ -37,6 +38,14 @@ def matrix(name: str, form: ufl.Form) -> PETSc.Mat:
 def matrices(name: str, forms: Forms) -> Matrices:
     """Assemble the terms of a bilinear form."""
     return [(theta, matrix(name, form)) for theta, form in forms.items()]
+
+
+def cut(matrices: Matrices, rows: Dofs, columns: Dofs) -> AffineMatrix:
+    """Keep the rows and columns of unknowns, and free the rest."""
+    parts = [(t, m.createSubMatrix(rows.index_set, columns.index_set)) for t, m in matrices]
+    for _, whole in matrices:
+        whole.destroy()
+    return AffineMatrix.of(parts, zeros(rows.comm, len(rows.indices), len(columns.indices)))
 
 
 def vectors(name: str, forms: Forms) -> Vectors:
