@@ -5,6 +5,7 @@ g holds the data, and the extension E is not zero where the control itself is pr
 
 from __future__ import annotations
 
+from bisect import bisect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,14 +15,18 @@ import ufl
 from dolfinx import fem, mesh
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import has_type
+from ufl.corealg.traversal import unique_pre_traversal
 
 from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.parallel import collective
-from fx_l2rom.distributed.subspaces import is_lagrange, is_real, owned_size
+from fx_l2rom.distributed.subspaces import is_lagrange, is_real, owned_size, subspaces
 from fx_l2rom.parameters.theta import ONE, Theta
 from fx_l2rom.problem.constants import parameter_behind
 from fx_l2rom.problem.measures import check_functions
 from fx_l2rom.problem.polynomials import (
+    MixedSpaceError,
     NotPolynomialError,
     arguments_in,
     at_zero,
@@ -74,6 +79,8 @@ def dirichlet(
         A marker such as ``lambda x: np.isclose(x[0], 0)``, a tagged measure such as ``ds(1)``,
         or facet indices. The default is the whole boundary.
     """
+    if isinstance(space, ufl.MixedFunctionSpace):
+        raise MixedSpaceError("the Dirichlet condition")
     if not isinstance(space, fem.FunctionSpace):
         raise TypeError(f"dirichlet takes a DOLFINx function space, not a {type(space).__name__}")
     if space.ufl_element().is_mixed:
@@ -158,12 +165,17 @@ def _expression(value: Any, space: fem.FunctionSpace) -> Any:
             value = ufl.as_tensor(np.full(shape, value).tolist()) if shape else ufl.as_ufl(value)
     if value.ufl_shape != shape:
         raise ValueError(f"the Dirichlet value has shape {value.ufl_shape}, the space {shape}")
+    if has_type(value, ufl.classes.GeometricFacetQuantity):
+        raise ValueError(
+            "a Dirichlet value is taken at nodes, which have no FacetNormal or FacetArea; write "
+            "the normal as a vector, or as an expression of the coordinates"
+        )
     check_functions("the Dirichlet value", value, space.mesh)
     return value
 
 
 def _control_in(value: Any, space: fem.FunctionSpace) -> ufl.Argument | None:
-    if not (arguments := arguments_in(value)):
+    if not (arguments := arguments_in("the Dirichlet value", value)):
         return None
     control = arguments.pop()
     if arguments or control.number() != 1:
@@ -176,13 +188,26 @@ def _control_in(value: Any, space: fem.FunctionSpace) -> ufl.Argument | None:
         raise ValueError(f"the Dirichlet value {value} is not affine in the control")
     if not is_lagrange(space):
         raise ValueError(f"Dirichlet control needs a Lagrange state, not {space.ufl_element()}")
-    controls = control.ufl_function_space()
-    if not is_real(controls) and controls.ufl_element() not in ufl.H1:
+    if not _is_continuous(value, control):
         raise ValueError(
             "a Dirichlet control has no value at the state's nodes unless it is continuous; "
-            "use a Lagrange or a real space"
+            "use a Lagrange or a real space, and no derivative of it"
         )
     return control
+
+
+def _is_continuous(value: Any, control: ufl.Argument) -> bool:
+    """Tell whether the components of the control that `value` holds are all continuous."""
+    controls, value = control.ufl_function_space(), expand_derivatives(value)
+    parts = [p for p in unique_pre_traversal(value) if control in set(p.ufl_operands)]
+    if any(isinstance(part, ufl.classes.Grad) for part in parts):
+        return False
+    fields = subspaces(controls)
+    indices = [p.ufl_operands[1][0] if isinstance(p, ufl.classes.Indexed) else None for p in parts]
+    if parts and all(isinstance(index, ufl.classes.FixedIndex) for index in indices):
+        firsts = [field.first for field in fields]
+        fields = [fields[bisect(firsts, int(index)) - 1] for index in indices if index is not None]
+    return all(is_real(f.space) or f.space.ufl_element() in ufl.H1 for f in fields)
 
 
 def boundary_values(
@@ -233,6 +258,11 @@ def _extension(
     """Evaluate the control's basis functions at the owned nodes where the condition `holds`."""
     space, controls = condition.value_space, control.ufl_function_space()
     is_mine = np.isin(condition.entries, np.flatnonzero(holds))
+    if not space.mesh.comm.allreduce(int(is_mine.sum())):
+        raise ValueError(
+            "later Dirichlet conditions replace the Dirichlet control everywhere; list it after "
+            "those that cover its facets"
+        )
     rows = condition.entries[is_mine]
     nodes, components = np.divmod(condition.value_entries[is_mine], space.dofmap.bs)
     # The control is continuous, so any cell at a node will do.

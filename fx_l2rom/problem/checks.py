@@ -70,6 +70,8 @@ def control_space(problem: ControlProblem) -> fem.FunctionSpace:
         )
     first, *others = (trial.ufl_function_space() for trial in trials)
     if any(other != first for other in others):
+        if problem.state_space in others:
+            raise ValueError("a Dirichlet value holds the state, where the control should be")
         raise ValueError("the controls lie in several spaces; join them in one mixed element")
     return first
 
@@ -78,12 +80,7 @@ def _arguments(name: str, form: Any, count: int) -> tuple[ufl.Argument, ...]:
     kind = {1: "linear", 2: "bilinear"}[count]
     if not isinstance(form, ufl.Form):
         raise TypeError(f"{name} must be a {kind} UFL form, not {type(form).__name__}")
-    arguments = arguments_in(form)
-    if any(argument.part() is not None for argument in arguments):
-        raise ValueError(
-            f"{name} is written on a ufl.MixedFunctionSpace, which is not supported; use one "
-            "space of a basix.ufl.mixed_element"
-        )
+    arguments = arguments_in(name, form)
     if len({argument.number() for argument in arguments}) < len(arguments):
         raise ValueError(f"{name} holds trial or test functions of several spaces")
     if any(len(ufl.Form([i]).arguments()) != count for i in form.integrals()) or form.empty():
@@ -147,7 +144,7 @@ def _check_cost(problem: ControlProblem) -> None:
     if target.ufl_shape != shape and target != 0:
         raise ValueError(f"target has shape {target.ufl_shape}, the state {shape}")
     check_functions("target", target, problem.mesh)
-    if arguments_in(target):
+    if arguments_in("target", target):
         raise ValueError("target must not hold a trial or test function")
     if not isinstance(problem.observation, ufl.Measure):
         raise TypeError("observation must be one UFL measure, such as dx, ds(1) or dx((1, 2))")

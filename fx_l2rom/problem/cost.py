@@ -49,7 +49,7 @@ class Cost:
             )
         u, f = _placeholders(states, controls)
         trials = {ufl.TrialFunction(states): u, ufl.TrialFunction(controls): f}
-        for argument in arguments_in(form) - set(trials):
+        for argument in arguments_in("cost", form) - set(trials):
             kind = "a trial function of a third space" if argument.number() else "a test function"
             raise ValueError(f"cost holds {kind}; write it in the trial functions u and f alone")
         cost = cls(
@@ -117,13 +117,15 @@ def _placeholders(
 
 def _as_products(integrand: Any, variables: tuple[fem.Function, ...]) -> Any:
     """Write (u − û)² as a product, so that one interpolant of û serves all parts of the cost."""
-    squares = {
-        part: part.ufl_operands[0] * part.ufl_operands[0]
+    bases = {
+        part: part.ufl_operands[0]
         for part in ufl.corealg.traversal.unique_pre_traversal(integrand)
         if isinstance(part, ufl.classes.Power) and part.ufl_operands[1] == 2
         if set(variables) & set(ufl.algorithms.extract_coefficients(part))
     }
-    return ufl.replace(integrand, squares)
+    # |u − û|² is the same square.
+    bases |= {k: b.ufl_operands[0] for k, b in bases.items() if isinstance(b, ufl.classes.Abs)}
+    return ufl.replace(integrand, {square: base * base for square, base in bases.items()})
 
 
 def _mapped(function: Callable[[Any], Any], form: ufl.Form) -> ufl.Form:

@@ -23,6 +23,16 @@ class NotPolynomialError(ValueError):
         super().__init__(str(operation))
 
 
+class MixedSpaceError(ValueError):
+    """The part of a problem with this `name` is written on separate spaces."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(
+            f"{name} is written on a ufl.MixedFunctionSpace, which is not supported; use one "
+            "space of a basix.ufl.mixed_element"
+        )
+
+
 def degree(expression: Any, variables: Collection[Any]) -> int:
     """Return the degree of an expression in `variables` and their derivatives."""
     degrees: dict[Any, int] = {}
@@ -63,6 +73,9 @@ def derivative(expression: Any, variable: Any, direction: ufl.Argument) -> Any:
     return expand_derivatives(ufl.derivative(expression, variable, direction))
 
 
-def arguments_in(expression: Any) -> set[ufl.Argument]:
+def arguments_in(name: str, expression: Any) -> set[ufl.Argument]:
     """Return the trial and test functions of an expression or form, however they are numbered."""
-    return set(ufl.algorithms.extract_type(expression, ufl.Argument))
+    arguments = ufl.algorithms.extract_type(expression, ufl.Argument)
+    if any(argument.part() is not None for argument in arguments):
+        raise MixedSpaceError(name)
+    return set(arguments)
