@@ -50,9 +50,11 @@ def write_solution(path: FilePath, solution: Solution[fem.Function]) -> None:
     family = "DG" if any(element.sobolev_space.name != "H1" for element in nodal) else "Lagrange"
     if path.suffix == ".xdmf":
         if family != "Lagrange" or degree > 2:
+            kind = f"fields of degree {degree}"
+            if family != "Lagrange":
+                kind = "fields that vary in a cell and jump between cells, as DG and RT do"
             raise ValueError(
-                f"{path}: XDMF cannot hold {family} fields of degree {degree}; "
-                f"write {path.with_suffix('.bp').name} instead"
+                f"{path}: XDMF cannot hold {kind}; write {path.with_suffix('.bp').name} instead"
             )
         # XDMF keeps values at the mesh's own nodes, so P2 needs a mesh of second order.
         if degree > mesh_degree:

@@ -70,6 +70,12 @@ def constant_slack(values: Array) -> Array:
     return 1e-9 * np.where(values, np.abs(values), 1.0)
 
 
+def require_parameters(parameters: Parameters) -> None:
+    """Refuse to fit what depends on nothing."""
+    if not len(parameters):
+        raise ValueError("there are no parameters, so there is no dependence on them to fit")
+
+
 def check_samples(
     parameters: Parameters,
     points: ArrayLike,
@@ -78,6 +84,7 @@ def check_samples(
     outputs: int | None = None,
 ) -> Samples:
     """Check the samples, drop those of weight 0, and average those at the same point."""
+    require_parameters(parameters)
     batch, single = parameters.batch(points)
     count = len(batch)
     if count == 0:

@@ -2,7 +2,8 @@
 
 An entry is a table whose rows carry keys that no partition changes. Each rank writes its rows to a
 file of its own; a manifest, written last, makes the entry exist. A folder belongs to one identity,
-and is emptied when it is opened with another.
+and is emptied when it is opened with another. The partition orients the dofs of Raviart–Thomas and
+Nédélec elements, so for these it is part of the identity.
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ from numpy.typing import NDArray
 from fx_l2rom.distributed.algebra import Array, apply, diagonal, norm
 from fx_l2rom.distributed.dofs import Dofs, Index, noise
 from fx_l2rom.distributed.parallel import collective, on_root
+from fx_l2rom.distributed.subspaces import is_lagrange, is_real, subspaces
 from fx_l2rom.optimality.operators import Operators
 from fx_l2rom.reduced.atomic import atomic_write
 
@@ -56,9 +58,11 @@ class Checkpoint:
             return replace(checkpoint, token=stored["token"])
         on_root(operators.comm, lambda: checkpoint.folder.mkdir(parents=True, exist_ok=True))
         if on_root(operators.comm, lambda: _clear(checkpoint.folder)):
+            other = "problem or setting"
+            if not _has_nodal_values(operators):
+                other += ", or number of ranks, on which the signs of flux and edge dofs depend"
             warnings.warn(
-                f"the checkpoint in {folder} is from another problem or setting; starting afresh",
-                stacklevel=2,
+                f"the checkpoint in {folder} is from another {other}; starting afresh", stacklevel=2
             )
         token = operators.comm.bcast(secrets.token_hex(4) + "-")
         checkpoint.save_facts(
@@ -123,6 +127,11 @@ def _clear(folder: Path, token: str = "") -> bool:
     for path in paths:
         path.unlink(missing_ok=True)
     return bool(paths)
+
+
+def _has_nodal_values(operators: Operators) -> bool:
+    fields = subspaces(operators.states.space) + subspaces(operators.controls.space)
+    return all(is_lagrange(field.space) or is_real(field.space) for field in fields)
 
 
 def digest(points: Array) -> str:

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.basis import Basis, Snapshots
 from fx_l2rom.l2opt.optimize import l2_optimize
+from fx_l2rom.l2opt.samples import require_parameters
 from fx_l2rom.models.model import Model, discretisation
 from fx_l2rom.projection.arguments import training_points
 from fx_l2rom.projection.fields import field, norm_of
@@ -56,6 +57,7 @@ def fit_fields(
         bounds gain the fields' distances from the projected ones; a second fit of a field drops them.
     """
     train = training_points(model, points)
+    require_parameters(model.parameters)
     operators = discretisation(model).operators
     names = [fields] if isinstance(fields, str) else list(fields)
     for name in names:

@@ -55,6 +55,9 @@ class Quantities:
 
     def __call__(self, points: Array) -> Array:
         """Return the values at `points` (n, d), shape (n, names)."""
+        if len(points) > 1 and not points.shape[1]:
+            # Without parameters all points are one, and a full model need not solve for each.
+            return np.repeat(self(points[:1]), len(points), axis=0)
         values = np.asarray(self.model.output(points), dtype=np.float64)
         expected = len(points), len(self.model.names)
         if values.shape != expected:
