@@ -142,6 +142,30 @@ def two_fields(n):
     )
 
 
+def smooth(n):
+    """Weights, a gradient, interior facets, an H¹ penalty, a preferred control and linear terms."""
+    s = Setup(n, "triangle", control=("P", 1))
+    u, f, mu, (x, y) = s.u, s.f, s.mu, s.x
+    misfit = x * (u - mu * y) ** 2 + 0.1 * abs(u.dx(0) - 1) ** 2 + x * u
+    penalty = 1e-3 * mu * inner(grad(f), grad(f)) + 1e-2 * (f - mu) ** 2 - 0.01 * f
+    kinks = 0.01 * ufl.jump(grad(u), ufl.FacetNormal(s.mesh)) ** 2 * ufl.dS
+    return s.problem(cost=(misfit + penalty) * dx + kinks, target=None, beta=None)
+
+
+def scaled_edge(n):
+    """One part of the control is a source, and the other, times μ, is a Dirichlet value."""
+    s = Setup(n, "triangle")
+    source, edge = ufl.TrialFunctions(mixed(s.mesh, ("DG", 0), ("P", 1)))
+    ds = s.tagged("ds", side(0, 1))
+    return s.problem(
+        control=source * s.v * dx,
+        cost=((s.u - s.x[1]) ** 2 + 1e-3 * source**2) * dx + 0.1 * edge**2 * ds(1),
+        target=None,
+        beta=None,
+        bcs=[fx.dirichlet(s.V, s.mu * edge, ds(1)), fx.dirichlet(s.V, 0.0, side(1, 0))],
+    )
+
+
 def difference(found, best):
     """Return the largest difference of two functions' entries, against the largest entry."""
     largest = [np.abs(a).max(initial=0) for a in (found.x.array - best.x.array, best.x.array)]

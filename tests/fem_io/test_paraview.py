@@ -6,6 +6,7 @@ import meshio
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
+from problems import mixed, numbers
 
 from fx_l2rom.fem_io.paraview import write_solution
 from fx_l2rom.reduced.solution import Solution
@@ -56,6 +57,21 @@ def test_vtx_lists_each_field_as_point_or_cell_data(tmp_path, degree, control, s
     assert b'"control"' in (points if control[1] else index.partition(b"<CellData")[2])
 
 
+def test_xdmf_holds_each_field_of_a_mixed_space_and_a_control_of_numbers(tmp_path, cells=3):
+    square = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
+    state, control = map(fem.Function, (mixed(square, ("P", 2, 2), ("P", 1)), numbers(square, 2)))
+    state.sub(0).interpolate(lambda x: x[:2] ** 2)
+    state.sub(1).interpolate(lambda x: x[0] - x[1])
+    control.x.array[:] = np.resize([3.0, 4.0], len(control.x.array))
+    write_solution(tmp_path / "mixed.xdmf", Solution(state, control, None, 0.0))
+    MPI.COMM_WORLD.barrier()
+    file = meshio.xdmf.read(tmp_path / "mixed.xdmf")
+    x = file.points[:, :2]
+    assert np.allclose(file.point_data["state_0"][:, :2], x**2)
+    assert np.allclose(file.point_data["state_1"][:, 0], x[:, 0] - x[:, 1])
+    assert np.allclose(file.cell_data["control"][0][:, :2], [3, 4])
+
+
 def test_what_cannot_be_written_is_refused(tmp_path):
     best = solution(1, ("DG", 1))
     with pytest.raises(ValueError, match="must end in .bp"):
@@ -78,4 +94,5 @@ if __name__ == "__main__":
     for cells in 1, 3:
         test_xdmf_holds_the_exact_values(folder, *CASES[1], cells)
         test_vtx_lists_each_field_as_point_or_cell_data(folder, *CASES[1], cells)
+        test_xdmf_holds_each_field_of_a_mixed_space_and_a_control_of_numbers(folder, cells)
     test_what_cannot_be_written_is_refused(folder)

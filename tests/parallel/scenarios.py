@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 from mpi4py import MPI
+import problems
 import ufl
 from dolfinx import mesh
 from setups import Setup, l2, side
@@ -99,6 +100,47 @@ def sub_communicator():
 def fewer_neighbourhoods_than_ranks():
     s = Setup(domain=mesh.create_unit_interval(WORLD, 12))
     return numbers(fx.MultiscaleModel(s.problem(), 1, 2, enrich=1), 0.7)
+
+
+def chain(problem, *, coarse=None):
+    """Solve, reduce, save and take statistics; the file's values come with their coordinates."""
+    model, path = fx.FullModel(problem), Path(sys.argv[1]) / f"kind-{WORLD.size}.npz"
+    point, train = model.parameters.sobol(1, seed=1), model.parameters.sobol(3)
+    reduced = fx.greedy(model, train, 2)
+    reduced.save(path, fields=True)
+    loaded = fx.load(path)
+    stored = [
+        fx.uq.field_statistics(loaded, name, samples=16).mean for name in ("state", "control")
+    ]
+    # Entries that vanish are noise, so each field is measured from twice its largest.
+    values = [x for field in stored for x in field.ravel() + 2 * abs(field).max()]
+    values += [*loaded.fields["state"].space.coordinates.ravel(), *reduced.cost(point)]
+    values += [model.solve(point).cost, *model.output(train).ravel()]
+    return values + ([fx.MultiscaleModel(problem, coarse, 2).solve(point).cost] if coarse else [])
+
+
+def stokes_with_dirichlet_control():
+    return chain(problems.channel(3))
+
+
+def raviart_thomas():
+    return chain(problems.darcy(4))
+
+
+def a_control_of_numbers():
+    return chain(problems.wells(6), coarse=2)
+
+
+def a_mixed_control():
+    return chain(problems.scaled_edge(6), coarse=2)
+
+
+def interior_facets():
+    return chain(problems.smooth(4))
+
+
+def no_parameters():
+    return chain(problems.dirichlet_control(1))
 
 
 warnings.filterwarnings("ignore", "greedy stopped")

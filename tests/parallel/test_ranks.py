@@ -19,6 +19,12 @@ SCENARIOS = (
     "one_cell",
     "sub_communicator",
     "fewer_neighbourhoods_than_ranks",
+    "stokes_with_dirichlet_control",
+    "raviart_thomas",
+    "a_control_of_numbers",
+    "a_mixed_control",
+    "interior_facets",
+    "no_parameters",
 )
 
 

@@ -1,4 +1,5 @@
 import gc
+import warnings
 
 import numpy as np
 import pytest
@@ -58,6 +59,8 @@ def test_a_complex_petsc_is_refused(monkeypatch):
 def test_a_dirichlet_condition_on_nothing_is_refused():
     with pytest.raises(ValueError, match="selects no facet"):
         fx.dirichlet(S.V, 0.0, side(0, 2))
+    with pytest.raises(ValueError, match="uses the tag 7"):
+        fx.dirichlet(S.V, 0.0, DS((1, 7)))
     with pytest.raises(TypeError, match=r"such as ds\(1\)"):
         fx.dirichlet(S.V, 0.0, 1)
 
@@ -67,6 +70,32 @@ def test_a_parameter_that_only_a_dirichlet_bc_holds_still_varies():
     bcs = [fem.dirichletbc(S.parameters.constants(S.mesh)[0], dofs, S.V)]
     gc.collect()
     assert (fx.FullModel(S.problem(bcs=bcs)).solve(1.75).state.x.array[dofs] == 1.75).all()
+
+
+def test_conditions_may_give_their_value_and_space_in_python_wrappers(monkeypatch):
+    # DOLFINx's next release does, where 0.11 gives the C++ objects.
+    def wrapped(condition):
+        constant = fem.Constant(S.mesh, 0.0)
+        constant._cpp_object = condition._cpp_object.value
+        return constant
+
+    dofs = fem.locate_dofs_geometrical(S.V, side(0, 0))
+    bcs = [fem.dirichletbc(S.mu, dofs, S.V)]
+    monkeypatch.setattr(fem.DirichletBC, "g", property(wrapped))
+    monkeypatch.setattr(fem.DirichletBC, "function_space", property(lambda _: S.V))
+    assert (fx.FullModel(S.problem(bcs=bcs)).solve(1.75).state.x.array[dofs] == 1.75).all()
+    monkeypatch.setattr(fem.DirichletBC, "function_space", property(lambda _: OTHER))
+    with pytest.raises(ValueError, match="not on the state space"):
+        S.problem(bcs=bcs)
+
+
+def test_a_parameter_that_nothing_uses_is_pointed_out():
+    s = Setup(domain=S.mesh, mu=fx.Uniform(1, 2), spare=fx.Uniform(1, 2))
+    with pytest.warns(UserWarning, match="depends on the parameter spare") as caught:
+        s.problem()
+    assert caught[0].filename.endswith("setups.py")
+    with warnings.catch_warnings(action="error"):
+        s.problem(bcs=[fx.dirichlet(s.V, s.constants[1])])
 
 
 def test_coefficients_are_read_when_the_model_is_built():
