@@ -54,7 +54,7 @@ def fit_fields(
     -------
     ReducedModel
         `start`, with these fields replaced. Its outputs and cost are as they were. Its error
-        bounds gain the fields' distances from the projected ones; a second fit of a field drops them.
+        bounds gain each field's distance from the projected one; a second fit of it drops them.
     """
     train = training_points(model, points)
     require_parameters(model.parameters)
