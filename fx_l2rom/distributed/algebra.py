@@ -102,7 +102,7 @@ def from_rows(comm: MPI.Comm, rows: Any, local_columns: int | None = None) -> PE
 def symmetric_part(matrix: PETSc.Mat) -> PETSc.Mat:
     """Return (A + Aᵀ) / 2."""
     result = transposed(matrix)
-    result.axpy(1.0, matrix)
+    result.axpy(1.0, matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
     result.scale(0.5)
     return result
 
@@ -126,9 +126,9 @@ def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
 
 def entrywise(function: Callable[[Array], Array], matrix: PETSc.Mat) -> PETSc.Mat:
     """Apply `function` to the stored entries."""
-    rows = local_rows(matrix)
-    rows.data = function(rows.data)
-    return from_rows(matrix.comm.tompi4py(), rows, matrix.getLocalSize()[1])
+    pointers, columns, values = matrix.getValuesCSR()
+    csr = (pointers, columns, function(values))
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
 
 
 def scale(matrix: PETSc.Mat, rows: Array | None, columns: Array | None) -> None:

@@ -2,14 +2,15 @@
 
 Lanczos finds a value that some eigenvalue is near, which need not be the extreme one. So it only
 proposes a λ, and Sylvester's law of inertia decides: no eigenvalue exceeds λ if λ X − A is positive
-definite. Without a factor the proposal stands as an estimate.
+definite. Without a factor the proposal stands as an estimate. Where diagonal dominance gives a
+sharp proof, neither is needed.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 from mpi4py import MPI
 import numpy as np
@@ -28,6 +29,7 @@ from fx_l2rom.distributed.algebra import (
     uninterrupted,
 )
 from fx_l2rom.distributed.dofs import Index, noise
+from fx_l2rom.distributed.dominance import Perron
 from fx_l2rom.distributed.inverse import ConvergenceError, Inverse, Options, positive_inverse
 
 SLACK = 1e-11  # what rounding may take from a zero eigenvalue, against the largest
@@ -50,10 +52,14 @@ def is_positive(matrix: PETSc.Mat, ordering: Options) -> bool:
 
 
 def regularised(matrix: PETSc.Mat, slacks: Array | float = SLACK) -> PETSc.Mat:
-    """Return a copy that is definite if `matrix` is semidefinite: rows of zeros get a unit."""
+    """Add `slacks` times its diagonal to a copy of `matrix`; a row of zeros gets the slack's sign.
+
+    With a positive slack, a semidefinite matrix becomes definite. With a negative one, only a
+    definite matrix stays so.
+    """
     is_void = apply(entrywise(np.abs, matrix), np.ones(matrix.getLocalSize()[1])) == 0
     result = from_diagonal(
-        matrix.comm.tompi4py(), np.where(is_void, 1.0, slacks * diagonal(matrix))
+        matrix.comm.tompi4py(), np.where(is_void, np.sign(slacks), slacks * diagonal(matrix))
     )
     result.axpy(1.0, matrix)
     return result
@@ -67,12 +73,22 @@ class Pencil:
     inverse: Inverse
     keys: Index  # of the rows, for a start that no partition changes
     ordering: Options | None  # for the factors that prove; None if there may be none
+    smooth: Array | None = None  # a vector near the softest mode, if one is known
 
-    def ceiling(self, matrix: PETSc.Mat, like: tuple[PETSc.Mat, float] | None = None) -> float:
-        """Bound the largest eigenvalue of a semidefinite A, which may be a multiple of `like`."""
+    def ceiling(
+        self, matrix: PETSc.Mat, like: tuple[PETSc.Mat, float] | None = None, enough: float = 0.0
+    ) -> float:
+        """Bound the largest eigenvalue of a semidefinite A, which may be a multiple of `like`.
+
+        A bound below `enough` need not be sharp.
+        """
+        if self.matrix.getSize()[0] == 0:
+            return 0.0
         for known, value in filter(None, [(self.matrix, 1.0), like]):
             if (factor := multiple_of(matrix, known)) is not None:
                 return factor * value * (1 + SLACK)
+        if (value := self._perron.ceiling(matrix, enough)) is not None:
+            return value
         return self.ceiling_of(partial(apply, matrix), partial(self._exceeds, matrix))
 
     def ceiling_of(self, action: Callable[[Array], Array], holds: Callable[[float], bool]) -> float:
@@ -133,6 +149,11 @@ class Pencil:
         finally:
             for made in (solver, vector, operator):
                 made.destroy()
+
+    @cached_property
+    def _perron(self) -> Perron:
+        start = np.ones(self.matrix.getLocalSize()[0]) if self.smooth is None else self.smooth
+        return Perron(self.matrix, self.inverse, start)
 
     def _exceeds(self, matrix: PETSc.Mat, value: float, sign: float = 1.0) -> bool:
         """Tell whether `value` X − `sign` A is positive definite."""

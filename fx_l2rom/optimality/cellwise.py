@@ -50,7 +50,7 @@ class Cellwise:
         kept = [chunk for chunk in chunks if chunk is not None]
         if not comm.allreduce(len(kept) == len(chunks), op=MPI.LAND):
             return None
-        is_principal = not any(counts.all(axis=0).any() for _, counts in kept)
+        is_principal = all(counts.sum(axis=0).max() < terms[0].shape[1] for _, counts in kept)
         return cls(comm, kept, comm.allreduce(is_principal, op=MPI.LAND))
 
     def lowest(self, coefficients: Array) -> float:

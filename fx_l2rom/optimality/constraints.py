@@ -19,16 +19,27 @@ Proof = Callable[[Array], float]
 """From the θ at a point to a lower bound there, which is not positive if there is none."""
 
 
-def enclose(spectra: Affine, centre: Array, points: Array, proofs: Sequence[Proof]) -> Enclosure:
-    """Add anchors at those `points` where the bound is poor, each by the first proof that gains."""
+def enclose(
+    spectra: Affine,
+    centre: Array,
+    points: Array,
+    proofs: Sequence[Proof],
+    attained: Callable[[Array], float] | None = None,
+) -> Enclosure:
+    """Add anchors at those `points` where the bound is poor, each by the first proof that gains.
+
+    `attained` gives a Rayleigh quotient at some θ, which no proof can exceed.
+    """
     enclosure = Enclosure(spectra, spectra.coefficients(centre[None]), np.ones(1))
     is_hopeless = np.zeros(len(points), dtype=bool)
     for _ in range(_MAX_ANCHORS if proofs else 0):
         bounds = np.where(is_hopeless, np.inf, enclosure.lower(points))
-        # Rounding keeps ties as ties on any number of ranks.
-        if bounds[worst := bounds.round(6).argmin()] >= _SOUND:
+        # Single precision keeps ties as ties on any number of ranks.
+        if bounds[worst := bounds.astype(np.float32).argmin()] >= _SOUND:
             break
         thetas, wanted, value = spectra.coefficients(points[[worst]]), _GAIN * bounds[worst], 0.0
+        if attained is not None and 0 < attained(thetas[0]) < wanted:
+            break
         for proof in proofs:
             if (value := max(value, proof(thetas[0]))) > max(wanted, 0.0):
                 break

@@ -8,7 +8,7 @@ no bounds, but estimates. A state with a pressure has the norm of `saddle_energy
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -83,18 +83,23 @@ def symmetric_at(stiffness: AffineMatrix, thetas: Array) -> PETSc.Mat:
 
 def shifted(model: Discretisation, matrix: PETSc.Mat, mass: PETSc.Mat) -> tuple[Pencil, float]:
     """Add to `matrix`, in place, the least of a few multiples of `mass` that makes it definite."""
-    added = 0.0
-    for shift in (0.0, *((_typical(matrix, mass) or 1.0) * _SHIFTS)):
+    added, shifts = 0.0, (_typical(matrix, mass) or 1.0) * _SHIFTS
+    for shift in (0.0, *shifts):
         if shift:
             matrix.axpy(shift - added, mass)
-        if (pencil := definite(model, matrix, mass)) is not None:
+        if (pencil := definite(model, matrix, mass, is_last=shift == shifts[-1])) is not None:
             return pencil, shift
         added = shift
     raise ValueError("the state operator is so far from positive that it gives no norm")
 
 
-def definite(model: Discretisation, matrix: PETSc.Mat, mass: PETSc.Mat) -> Pencil | None:
-    """Invert a symmetric matrix of the trial space, or give None unless it is positive definite."""
+def definite(
+    model: Discretisation, matrix: PETSc.Mat, mass: PETSc.Mat, *, is_last: bool = False
+) -> Pencil | None:
+    """Invert a symmetric matrix of the trial space, or give None unless it is positive definite.
+
+    Multigrid shows a singular matrix only by failing. On the `is_last` try its failure is raised.
+    """
     ordering, keys = model.space.system.structure.ordering, model.space.keys
     try:
         if model.solver.method == "multigrid":
@@ -104,16 +109,17 @@ def definite(model: Discretisation, matrix: PETSc.Mat, mass: PETSc.Mat) -> Penci
             pencil = Pencil(matrix, inverse, keys, ordering)
         else:
             return None
+        if matrix.getSize()[0] == 0:
+            return pencil
         # Rounding may leave a singular matrix with positive pivots.
-        is_empty = matrix.getSize()[0] == 0
-        return (
-            pencil
-            if is_empty or _softest(pencil, mass) * _typical(matrix, mass) < _SINGULAR
-            else None
-        )
+        quotient, vector = _softest(pencil, mass)
+        is_regular = quotient * _typical(matrix, mass) < _SINGULAR
+        return replace(pencil, smooth=vector) if is_regular else None
     except (MissingSolverError, OutOfMemoryError):
         raise
     except ConvergenceError:
+        if is_last:
+            raise
         return None
 
 
@@ -126,8 +132,9 @@ def _typical(matrix: PETSc.Mat, mass: PETSc.Mat) -> float:
     return trace / whole if whole else 0.0
 
 
-def _softest(pencil: Pencil, mass: PETSc.Mat) -> float:
-    """Estimate the largest vᵀ M v / vᵀ X v by two steps of inverse iteration."""
+def _softest(pencil: Pencil, mass: PETSc.Mat) -> tuple[float, Array]:
+    """Estimate the largest vᵀ M v / vᵀ X v, and its v, by two steps of inverse iteration."""
     load = apply(mass, pencil.inverse(apply(mass, 1 + noise(pencil.keys))))
     vector, comm = pencil.inverse(load), mass.comm.tompi4py()
-    return abs(comm.allreduce(vector @ apply(mass, vector)) / comm.allreduce(vector @ load))
+    quotient = comm.allreduce(vector @ apply(mass, vector)) / comm.allreduce(vector @ load)
+    return abs(quotient), vector

@@ -1,4 +1,4 @@
-"""The constants of the error bounds, each proved cell by cell or by inertia.
+"""The constants of the error bounds, each proved by dominance, cell by cell or by inertia.
 
 They are those of the model's trial space. Multigrid has no factor and so no inertia, which leaves
 some of them as Lanczos's estimates.
@@ -6,17 +6,26 @@ some of them as Lanczos's estimates.
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from petsc4py import PETSc
 
-from fx_l2rom.distributed.algebra import Array, apply, is_diagonal, joined, transposed
+from fx_l2rom.distributed.algebra import (
+    Array,
+    apply,
+    from_diagonal,
+    is_diagonal,
+    joined,
+    symmetric_part,
+    transposed,
+)
+from fx_l2rom.distributed.dominance import Links
 from fx_l2rom.distributed.inverse import Inverse
 from fx_l2rom.distributed.pencil import Pencil, is_positive
 from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.optimality.cellwise import Cellwise
-from fx_l2rom.optimality.constraints import Proof, enclose
+from fx_l2rom.optimality.constraints import enclose
 from fx_l2rom.optimality.schur import explicit_schur
 from fx_l2rom.projection.energy import definite, symmetric_at
 from fx_l2rom.reduced.affine import Affine
@@ -75,20 +84,37 @@ def _coupling(model: Discretisation, energy: Pencil, controls: Pencil, term: PET
 
 
 def _coercivity(model: Discretisation, energy: Pencil, points: Array) -> Enclosure:
+    """Use the cheapest proof that is sharp: by links, by cells, or by inertia."""
     operators, stiffness = model.operators, model.space.system.stiffness
-    central, cellwise = stiffness.weights(operators.centre), None
-    if len(stiffness) > 1 and operators.system.structure.is_symmetric:
-        cellwise = Cellwise.of(operators.states.space, operators.forms.state, operators.centre)
-    proofs: list[Proof] = [] if cellwise is None else [cellwise.lowest]
-    # A cell knows nothing of Poincaré's inequality, so it overrates a reaction or Robin term.
-    if cellwise is not None and cellwise.is_principal:
-        ends = cellwise.ends()
-    else:
+    centre, is_symmetric = operators.centre, operators.system.structure.is_symmetric
+    central = stiffness.weights(centre)
+    if len(stiffness) == 1:
         ends = _global_ends(model, energy, central)
-    proofs.append(partial(_global_coercivity, model, energy))
-    return enclose(
-        Affine(stiffness.thetas, ends), operators.centre, points, proofs if len(ends) > 1 else []
-    )
+        return enclose(Affine(stiffness.thetas, ends), centre, points, [])
+
+    @cache
+    def cells() -> Cellwise | None:
+        space, forms = operators.states.space, operators.forms.state
+        return Cellwise.of(space, forms, centre) if is_symmetric else None
+
+    def by_cells(thetas: Array) -> float:
+        return 0.0 if (cellwise := cells()) is None else cellwise.lowest(thetas)
+
+    def ceiling(entries: Array, enough: float) -> float:
+        matrix = model.space.project(from_diagonal(operators.comm, entries))
+        return energy.ceiling(matrix, enough=enough)
+
+    terms = operators.system.stiffness.terms
+    links = Links.of(terms if is_symmetric else [symmetric_part(t) for t in terms], central)
+    if links is None or (ends := links.ends(ceiling)) is None:
+        # A cell knows nothing of Poincaré's inequality, so it overrates a reaction or Robin term.
+        if (cellwise := cells()) is not None and cellwise.is_principal:
+            ends = cellwise.ends()
+        else:
+            ends = _global_ends(model, energy, central)
+    proofs = [by_cells, partial(_global_coercivity, model, energy)]
+    spectra = Affine(stiffness.thetas, ends)
+    return enclose(spectra, centre, points, proofs, None if links is None else links.attained)
 
 
 def _global_ends(model: Discretisation, energy: Pencil, central: Array) -> Array:
