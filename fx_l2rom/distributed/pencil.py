@@ -87,8 +87,8 @@ class Pencil:
         for known, value in filter(None, [(self.matrix, 1.0), like]):
             if (factor := multiple_of(matrix, known)) is not None:
                 return factor * value * (1 + SLACK)
-        if (value := self._perron.ceiling(matrix, enough)) is not None:
-            return value
+        if (found := self._perron.ceiling(matrix, enough)) is not None:
+            return found
         return self.ceiling_of(partial(apply, matrix), partial(self._exceeds, matrix))
 
     def ceiling_of(self, action: Callable[[Array], Array], holds: Callable[[float], bool]) -> float:

@@ -25,7 +25,7 @@ from fx_l2rom.distributed.inverse import Inverse
 from fx_l2rom.distributed.pencil import Pencil, is_positive
 from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.optimality.cellwise import Cellwise
-from fx_l2rom.optimality.constraints import enclose
+from fx_l2rom.optimality.constraints import Proof, enclose
 from fx_l2rom.optimality.schur import explicit_schur
 from fx_l2rom.projection.energy import definite, symmetric_at
 from fx_l2rom.reduced.affine import Affine
@@ -89,8 +89,8 @@ def _coercivity(model: Discretisation, energy: Pencil, points: Array) -> Enclosu
     centre, is_symmetric = operators.centre, operators.system.structure.is_symmetric
     central = stiffness.weights(centre)
     if len(stiffness) == 1:
-        ends = _global_ends(model, energy, central)
-        return enclose(Affine(stiffness.thetas, ends), centre, points, [])
+        spectra = Affine(stiffness.thetas, _global_ends(model, energy, central))
+        return enclose(spectra, centre, points, [])
 
     @cache
     def cells() -> Cellwise | None:
@@ -112,7 +112,7 @@ def _coercivity(model: Discretisation, energy: Pencil, points: Array) -> Enclosu
             ends = cellwise.ends()
         else:
             ends = _global_ends(model, energy, central)
-    proofs = [by_cells, partial(_global_coercivity, model, energy)]
+    proofs: list[Proof] = [by_cells, partial(_global_coercivity, model, energy)]
     spectra = Affine(stiffness.thetas, ends)
     return enclose(spectra, centre, points, proofs, None if links is None else links.attained)
 
