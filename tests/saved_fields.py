@@ -33,14 +33,15 @@ def functions():
     warped.geometry.x[:, 0] *= 1 + warped.geometry.x[:, 1] ** 2
     curved = fem.interpolate_geometry(square, fem.coordinate_element(mesh.CellType.triangle, 2))
     curved.geometry.x[:, 1] += curved.geometry.x[:, 0] ** 2 / 3
-    # On three ranks, one owns nothing of these two cells.
-    pair, cube = mesh.create_unit_square(WORLD, 1, 1), mesh.create_unit_cube(WORLD, 1, 2, 1)
+    # All ranks but one own nothing of a single cell.
+    single = mesh.create_unit_square(WORLD, 1, 1, mesh.CellType.quadrilateral)
+    cube = mesh.create_unit_cube(WORLD, 1, 2, 1)
     bubble = [
         basix.ufl.element(*each) for each in (("P", "triangle", 1), ("Bubble", "triangle", 3))
     ]
     spaces = {
         "DG0": fem.functionspace(square, ("DG", 0)),
-        "DG1": fem.functionspace(pair, ("DG", 1)),
+        "DG1": fem.functionspace(single, ("DG", 1)),
         "P3": fem.functionspace(cube, ("P", 3)),
         "CR": fem.functionspace(square, ("CR", 1)),
         "MINI": fem.functionspace(square, basix.ufl.enriched_element(bubble)),

@@ -8,6 +8,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
@@ -19,6 +20,8 @@ from fx_l2rom.reduced.field import FieldSpace, StoredSpace
 
 # Bytes. The fields repeat their mesh and their system; below this the saving is not felt.
 _WORTH_SHARING = 4096
+
+_hints = cache(get_type_hints)
 
 
 def encode(value: Any, place: str, arrays: dict[str, NDArray[Any]]) -> Any:
@@ -85,7 +88,7 @@ class Decoder:
         """Return the dataclass `kind`, with the fields that are not `given` taken from `data`."""
         if not isinstance(data, dict):
             raise ValueError(f"{place} has a value of the wrong kind")
-        hints = get_type_hints(kind)
+        hints = _hints(kind)
         for field in dataclasses.fields(kind):
             inner = _within(place, field.name)
             if field.name in given:

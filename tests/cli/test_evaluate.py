@@ -124,6 +124,15 @@ def test_a_refused_field_leaves_the_old_file(
     assert (tmp_path / "old.vtu").read_text() == "old" and len(list(tmp_path.iterdir())) == 3
 
 
+def test_a_field_that_the_disk_cannot_hold_is_refused_with_its_size(
+    evaluate, tmp_path, monkeypatch
+):
+    monkeypatch.setitem(field_export.BYTES_A_NUMBER, ".npz", 2**60)
+    options = ["--field", "state", "--out", str(tmp_path / "field.npz")]
+    status, _, (message,) = evaluate("mu\n1\n2\n", *options, model=complete())
+    assert status == 1 and "the state at 2 points takes about 3.01e+10 GiB" in message
+
+
 def test_a_field_needs_neither_fenics_nor_mpi(tmp_path):
     complete().save(tmp_path / "model.npz")
     (tmp_path / "points.csv").write_text("mu\n1\n")

@@ -18,14 +18,14 @@ MAP = np.array([4.5e5, 6.7e6])
 
 def test_every_space_comes_back_on_any_number_of_ranks(tmp_path):
     saved_fields.check_every_space(tmp_path, 1)
-    run = mpirun(3, saved_fields.__file__, tmp_path)
+    run = mpirun(2, saved_fields.__file__, tmp_path)
     assert run.returncode == 0, run.stderr
-    saved_fields.check_every_space(tmp_path, 3)
+    saved_fields.check_every_space(tmp_path, 2)
     saved_fields.check_the_default(tmp_path)
     for path in tmp_path.glob("*-1.npz"):
-        one, three = np.load(path), np.load(str(path).replace("-1.npz", "-3.npz"))
+        one, two = np.load(path), np.load(str(path).replace("-1.npz", "-2.npz"))
         for name in one:
-            np.testing.assert_allclose(three[name], one[name], atol=1e-13, err_msg=name)
+            np.testing.assert_allclose(two[name], one[name], atol=1e-13, err_msg=name)
 
 
 def test_a_loaded_model_does_what_the_live_one_did(tmp_path):
