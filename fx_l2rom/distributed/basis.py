@@ -71,6 +71,10 @@ class Basis:
             images = self._product(rest)
         raise RuntimeError("a basis cannot be made orthonormal, as its norm is nearly singular")
 
+    def rotate(self, rotation: Array) -> None:
+        """Keep the combinations that the orthonormal columns of `rotation` give."""
+        self._store, self._count = times(self.vectors, rotation), rotation.shape[1]
+
     def _append(self, columns: Array) -> None:
         known, self._count = self._count, self._count + columns.shape[1]
         if self._count > self._store.shape[1]:

@@ -10,16 +10,17 @@ import numpy as np
 
 from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.dofs import Index
+from fx_l2rom.distributed.inverse import Inverse
 from fx_l2rom.distributed.parallel import collective, total
 from fx_l2rom.models.checkpoint import Checkpoint, digest
 from fx_l2rom.models.setup import Setup
 from fx_l2rom.models.trial_space import TrialSpace
 from fx_l2rom.optimality.operators import Operators
-from fx_l2rom.optimality.recycling import Recycler, sweep_order
 from fx_l2rom.optimality.saddle import SaddleSolver
+from fx_l2rom.optimality.sweep import Sweep
 from fx_l2rom.optimality.system import Triple
 
-_POINTS_PER_CHECKPOINT = 16
+_POINTS_AT_ONCE = 16  # for one block solve, and between two checkpoints
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,16 +64,23 @@ class Discretisation:
         ]
 
     def outputs(self, points: Array, tick: Callable[[], None]) -> Array:
-        """Return the outputs at `points` (n, d). Each solve starts from the earlier ones."""
+        """Return the outputs at `points` (n, d). Each solve draws on the earlier ones."""
         values = np.empty((len(points), len(self.operators.system.outputs.names)))
         concurrent = self._concurrent_solves
-        recycler = Recycler(self.space.solved) if len(points) > 2 * concurrent else None
-        step = max(_POINTS_PER_CHECKPOINT, concurrent)
-        order = sweep_order(points, spanning=12 * concurrent)
+        sweep = self.sweep() if len(points) > 2 * concurrent else None
+        # Neighbours in this order can share a factor.
+        order = np.lexsort([np.arange(len(points)), *points.T[::-1]])
+        step = _POINTS_AT_ONCE * concurrent
         for start in range(0, len(points), step):
             chunk = order[start : start + step]
-            values[chunk] = self._outputs(points[chunk], recycler, tick)
+            values[chunk] = self._outputs(points[chunk], sweep)
+            for _ in chunk:
+                tick()
         return values
+
+    def sweep(self, guide: Inverse | None = None) -> Sweep:
+        """Return a solver for many points of the solved system."""
+        return Sweep(self.space.solved, self.solver, self.space.solved_keys[1], guide)
 
     def require_same(self, points: Array) -> None:
         """Refuse points that differ between the ranks."""
@@ -87,25 +95,22 @@ class Discretisation:
         """Share the errors of solves that each rank does alone."""
         return collective(self.operators.comm) if self._concurrent_solves > 1 else nullcontext()
 
-    def _outputs(self, points: Array, recycler: Recycler | None, tick: Callable[[], None]) -> Array:
+    def _outputs(self, points: Array, sweep: Sweep | None) -> Array:
         comm, concurrent, system = self.operators.comm, self._concurrent_solves, self.space.solved
-        ticks = 0
 
         def compute() -> list[Array]:
-            nonlocal ticks
             values = np.zeros((len(points), len(system.outputs.names)))
+            own = np.arange(comm.rank % concurrent, len(points), concurrent)
             with self._apart():
-                for k in range(comm.rank % concurrent, len(points), concurrent):
-                    values[k] = system.outputs_at(points[k], self.solver.solve(points[k], recycler))
-                    ticks += 1
-                    tick()
+                solutions = (
+                    sweep.solve(points[own]) if sweep else map(self.solver.solve, points[own])
+                )
+                for k, solution in zip(own, solutions, strict=True):
+                    values[k] = system.outputs_at(points[k], solution)
             return [total(comm, values) if concurrent > 1 else values]
 
         name = f"outputs-{len(points)}-{digest(points)}"
-        (values,) = self._remembered(name, [np.arange(len(points))], compute, is_whole=True)
-        for _ in range(len(points) - ticks):
-            tick()
-        return values
+        return self._remembered(name, [np.arange(len(points))], compute, is_whole=True)[0]
 
     def _remembered(
         self, name: str, keys: list[Index], compute: Callable[[], list[Array]], is_whole: bool

@@ -21,6 +21,7 @@ from fx_l2rom.multiscale.elements import principal_matrices
 from fx_l2rom.multiscale.enrichment import energies, enriched, local_corrections, residuals, sizes
 from fx_l2rom.multiscale.grid import Grid
 from fx_l2rom.multiscale.partition import partition_of_unity
+from fx_l2rom.multiscale.products import forget_tiles
 from fx_l2rom.multiscale.references import Ratios, choose_references, nearest
 from fx_l2rom.multiscale.spectral import SnapshotSpace, local_modes
 from fx_l2rom.optimality.choices import Choices
@@ -71,9 +72,15 @@ def build_space(
 
     estimate, previous = None, None
     for done in itertools.count():
-        space = project(setup, basis_matrix(operators, neighbourhoods))
+        basis, is_last = (
+            basis_matrix(operators, neighbourhoods),
+            done == rounds and tolerance is None,
+        )
+        if is_last:
+            del cells, chi, neighbourhoods  # the projection is the peak of the memory
+        space = project(setup, basis)
         tick()
-        if done == rounds and tolerance is None:
+        if is_last:
             break
         # Fresh points each round cover the domain, and keep the estimate honest.
         size = min(len(parameters), 6)
@@ -102,6 +109,7 @@ def build_space(
         # references or Dirichlet data added, so the size stays near nodes × (modes + 2 rounds).
         surplus = np.clip(space.system.size - modes * len(spectra), 0, len(spectra)) * (done == 0)
         neighbourhoods = enriched(comm, neighbourhoods, candidates, 2 * len(spectra) - int(surplus))
+    forget_tiles(space.basis)
     return Construction(space, padded, estimate)
 
 

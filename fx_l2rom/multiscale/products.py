@@ -90,6 +90,11 @@ def triple_product(basis: PETSc.Mat, matrix: PETSc.Mat) -> PETSc.Mat:
     return from_rows(comm, sparse.csr_array((values, (i - first, j)), (last - first, size)))
 
 
+def forget_tiles(basis: PETSc.Mat) -> None:
+    """Free the dense copy that the products of `basis` share; the next one makes it again."""
+    basis.setAttr("tiles", None)
+
+
 def _tiles_of(basis: PETSc.Mat) -> _Tiles:
     """The tiles stay with `basis` for its next product, and go when it is destroyed."""
     stored = basis.getAttr("tiles")

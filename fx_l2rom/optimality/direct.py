@@ -12,7 +12,6 @@ from petsc4py import PETSc
 from fx_l2rom.distributed.algebra import SAME_PATTERN, Array, from_diagonal, joined, scale
 from fx_l2rom.distributed.inverse import CHOLESKY, LU, ConvergenceError, Inverse, SingularError
 from fx_l2rom.optimality.choices import Choices
-from fx_l2rom.optimality.recycling import Recycler
 from fx_l2rom.optimality.scaling import Scaled
 from fx_l2rom.optimality.system import ADJOINT, OptimalitySystem, Triple
 
@@ -27,8 +26,8 @@ class Direct:
         self._inverse: Inverse | None = None
         self._scaled: Scaled | None = None  # the system that `_inverse` holds
 
-    def solve(self, point: Array, recycler: Recycler | None = None) -> Triple:
-        """Return this rank's entries. Earlier solves are of no use to a factor."""
+    def solve(self, point: Array) -> Triple:
+        """Return this rank's entries."""
         scaled, inverse = self._factor(point)
         return scaled.optimum(inverse)
 

@@ -26,11 +26,11 @@ from fx_l2rom.distributed.algebra import (
     diagonal,
     norm,
     uninterrupted,
+    weights,
 )
 from fx_l2rom.distributed.inverse import Inverse
 from fx_l2rom.optimality.choices import Choices
-from fx_l2rom.optimality.recycling import Recycler
-from fx_l2rom.optimality.refinement import refine
+from fx_l2rom.optimality.refinement import ACCURACY, refine
 from fx_l2rom.optimality.schur import SchurComplement
 from fx_l2rom.optimality.system import STATE, OptimalitySystem, Triple
 
@@ -42,6 +42,7 @@ _GMRES = {
 _GOAL = 1e-12  # of a round's residual: as far as one Krylov space carries in double precision
 _CHECK = 1e-3  # of a round that only has to show how large the correction is
 _FEW_ITERATIONS = 3  # a solve this short is cheaper than a new factor
+_REMEMBERED = 64  # values of c, as many as a block of points has
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class _Factor:
     """H at one μ, with the GMRES that it preconditions."""
 
     inner: Inverse
-    krylov: Inverse
+    gmres: Inverse
 
 
 class Presb:
@@ -57,63 +58,75 @@ class Presb:
 
     def __init__(self, system: OptimalitySystem, choices: Choices) -> None:
         self.iterations = 0
+        self.schur = SchurComplement(system, choices.prefix)
+        self.factored: Array | None = None  # the `coefficients` of the factor
         self._system, self._choices = system, choices
-        self._schur = SchurComplement(system, choices.prefix)
         self._operator = system.stiffness.layout.duplicate()  # L
         self._mass = system.stiffness.layout.duplicate()  # M
         self._product = Shell()
         self._factor: _Factor | None = None
-        self._factored = np.empty(0)  # the coefficients of the terms in H
+        self._balances: dict[bytes, float] = {}
 
-    def solve(self, point: Array, recycler: Recycler | None = None) -> Triple:
-        """Return this rank's entries. Only a `recycler` brings in earlier solves."""
-        system, schur = self._system, self._schur.at(point)
-        system.observation(point, self._mass)
-        balance = self._balance(schur)
-        stiff = balance * system.stiffness.weights(point)
-        system.stiffness.combine(stiff, self._operator)
+    @property
+    def is_exact(self) -> bool:
+        """Tell whether the preconditioned residual is the error, up to a small factor."""
+        return self._choices.is_exact
+
+    def solve(self, point: Array, start: Array | None = None, accuracy: float = ACCURACY) -> Triple:
+        """Return this rank's entries. `start` has the columns U and Λ of an approximation."""
+        system, schur, (balance,) = self._system, self.schur.at(point), self.balances(point[None])
+        self._evaluate(point)
         self._product.action = _product(self._mass, self._operator, lambda p: balance**2 * schur(p))
         target = system.right[STATE](point[None])[0]
-        right = np.concatenate([target, balance * self._schur.load(point)])
-
-        start = recycler.guess(self._schur, point, balance, right) if recycler else 0 * right
-        may_keep = self.iterations <= _FEW_ITERATIONS and norm(system.comm, start) > 0
-        factor = self._factorise(np.append(stiff, system.observation.weights(point)), may_keep)
+        right = np.concatenate([target, balance * self.schur.load(point)])
+        first = 0 * right if start is None else (start / [1, balance]).T.ravel()
+        may_keep = self.iterations <= _FEW_ITERATIONS and norm(system.comm, first) > 0
+        factor = (self._factor if may_keep and self._is_near(point) else None) or self.factor(point)
         self.iterations, rounds = 0, 0
 
         def correct(residual: Array, wanted: float) -> tuple[Array, float]:
             nonlocal rounds
-            is_trusted, rounds = self._choices.is_exact, rounds + 1
-            goal = (_GOAL, wanted / 10) if is_trusted or rounds == 1 else (_CHECK, 0.0)
+            rounds += 1
+            goal = (_GOAL, wanted / 10) if self.is_exact or rounds == 1 else (_CHECK, 0.0)
             with uninterrupted():
-                correction = factor.krylov(residual, goal=goal)
-            self.iterations += factor.krylov.iterations
-            # With an exact factor the preconditioned residual is the error, up to a small factor.
+                correction = factor.gmres(residual, goal=(max(goal[0], accuracy / 100), goal[1]))
+            self.iterations += factor.gmres.iterations
             # Any other solver has to show by a real correction that it has converged.
-            return correction, factor.krylov.residual if is_trusted else norm(
+            return correction, factor.gmres.residual if self.is_exact else norm(
                 system.comm, correction
             )
 
-        solution = refine(system.comm, self._product.action, correct, right, start, [len(target)])
-        state, scaled = solution.reshape(2, -1)
-        if recycler and self.iterations > 1:
-            recycler.learn(self._schur, point, np.column_stack([state, scaled]))
-        return Triple(self._schur.control(point, balance * scaled), state, balance * scaled)
+        cuts = [len(target)]
+        solution = refine(system.comm, self._product.action, correct, right, first, cuts, accuracy)
+        state, adjoint = solution.reshape(2, -1) * [[1], [balance]]
+        return Triple(self.schur.control(point, adjoint), state, adjoint)
 
-    def _balance(self, schur: Callable[[Array], Array]) -> float:
-        """Return c, from the constant function."""
-        ones = np.ones(self._mass.getLocalSize()[0])
-        observed, controlled = self._system.comm.allreduce(
-            np.array([apply(self._mass, ones).sum(), schur(ones).sum()])
-        )
-        return float(np.sqrt(observed / controlled)) if observed > 0 and controlled > 0 else 1.0
+    def balances(self, points: Array) -> Array:
+        """Return c at each point, from the constant function."""
+        system, found = self._system, np.empty(len(points))
+        parts = (system.observation, system.schur, system.coupling, system.penalty)
+        for k, thetas in enumerate(np.hstack([weights(part.thetas, points) for part in parts])):
+            if (key := thetas.tobytes()) not in self._balances:
+                ones = np.ones(self._mass.getLocalSize()[0])
+                sums = [system.observation.at(points[k])(ones), self.schur.at(points[k])(ones)]
+                observed, controlled = system.comm.allreduce(np.sum(sums, axis=1))
+                if len(self._balances) >= _REMEMBERED:
+                    self._balances.clear()
+                self._balances[key] = (
+                    np.sqrt(observed / controlled) if min(observed, controlled) > 0 else 1.0
+                )
+            found[k] = self._balances[key]
+        return found
 
-    def _factorise(self, coefficients: Array, may_keep: bool) -> _Factor:
-        """Return GMRES, with H factored for these coefficients or kept from nearby ones."""
-        factor, self._factor = self._factor, None
-        if factor is not None and may_keep and self._is_near(factor, coefficients):
-            self._factor = factor
-            return factor
+    def coefficients(self, point: Array) -> Array:
+        """Return those of the terms of K, and then of M, in H."""
+        stiff = self.balances(point[None])[0] * self._system.stiffness.weights(point)
+        return np.append(stiff, self._system.observation.weights(point))
+
+    def factor(self, point: Array) -> _Factor:
+        """Factor H at μ."""
+        self._evaluate(point)
+        factor, self._factor, self.factored = self._factor, None, None
         shifted = self._operator.duplicate() if factor is None else factor.inner.matrix
         self._operator.copy(shifted, SAME_PATTERN)
         shifted.axpy(1.0, self._mass, SAME_PATTERN)
@@ -121,8 +134,19 @@ class Presb:
             factor = self._first_factor(shifted)
         else:
             factor.inner.update()
-        self._factor, self._factored = factor, coefficients
+        self._factor, self.factored = factor, self.coefficients(point)
         return factor
+
+    @property
+    def inner(self) -> Inverse:
+        """The inverse of the last H."""
+        assert self._factor is not None
+        return self._factor.inner
+
+    def _evaluate(self, point: Array) -> None:
+        stiffness = self._system.stiffness
+        self._system.observation(point, self._mass)
+        stiffness.combine(self.coefficients(point)[: len(stiffness)], self._operator)
 
     def _first_factor(self, shifted: PETSc.Mat) -> _Factor:
         system, choices = self._system, self._choices
@@ -133,13 +157,17 @@ class Presb:
         action = _preconditioner(self._mass, inner, is_symmetric=system.structure.is_symmetric)
         return _Factor(inner, Inverse(matrix, options, choices.prefix, Shell(action)))
 
-    def _is_near(self, factor: _Factor, coefficients: Array) -> bool:
-        """Tell whether a factor is of nearly this H, so that it still measures the error."""
-        if (np.abs(coefficients - self._factored) > np.abs(coefficients) / 3).any():
+    def _is_near(self, point: Array) -> bool:
+        """Tell whether the factor is of nearly this H, so that it still measures the error."""
+        coefficients = self.coefficients(point)
+        if (
+            self.factored is None
+            or (abs(coefficients - self.factored) > abs(coefficients) / 3).any()
+        ):
             return False
         current = diagonal(self._operator) + diagonal(self._mass)
-        is_near = (np.abs(current - diagonal(factor.inner.matrix)) <= np.abs(current) / 2).all()
-        return self._system.comm.allreduce(bool(is_near), op=MPI.LAND)
+        is_near = np.abs(current - diagonal(self.inner.matrix)) <= np.abs(current) / 2
+        return self._system.comm.allreduce(bool(is_near.all()), op=MPI.LAND)
 
 
 def _product(

@@ -14,7 +14,6 @@ from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.inverse import MULTIGRID_CG, Inverse, SingularError
 from fx_l2rom.distributed.parallel import first_of, total
 from fx_l2rom.optimality.choices import Choices
-from fx_l2rom.optimality.recycling import Recycler
 from fx_l2rom.optimality.scaling import Scaled
 from fx_l2rom.optimality.system import OptimalitySystem, Triple
 
@@ -32,8 +31,8 @@ class ReducedHessian:
         owned, count = system.penalty.layout.getSizes()[0]
         self._units = np.eye(owned, count, first_of(system.comm, owned))  # this rank's rows of I
 
-    def solve(self, point: Array, recycler: Recycler | None = None) -> Triple:
-        """Return this rank's entries. Earlier solves are of no use here."""
+    def solve(self, point: Array) -> Triple:
+        """Return this rank's entries."""
         system, units, inverse = self._system, self._units, self._factor(point)
         observe, crossed = system.observation.at(point), system.cross.at(point)(units)
         responses = inverse(system.coupling.at(point)(units))

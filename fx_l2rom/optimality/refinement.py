@@ -25,6 +25,7 @@ def refine(
     right: Array,
     start: Array,
     cuts: Sequence[int],
+    accuracy: float = ACCURACY,
 ) -> Array:
     """Correct until the blocks between `cuts` are all accurate, however unlike in size."""
 
@@ -34,13 +35,13 @@ def refine(
     solution, blocks, previous = start, sizes(start), np.inf
     for _ in range(_ROUNDS):
         residual = right - product(solution) if max(blocks) else right
-        correction, error = correct(residual, ACCURACY * min(blocks))
+        correction, error = correct(residual, accuracy * min(blocks))
         solution = solution + correction
         blocks = sizes(solution)
-        if error <= ACCURACY * min(blocks) or not error < previous / 2:
+        if error <= accuracy * min(blocks) or not error < previous / 2:
             break
         previous = error
-    if not error <= _STAGNATION * max(blocks) < np.inf:
+    if not error <= max(_STAGNATION, accuracy) * max(blocks) < np.inf:
         raise ConvergenceError(
             "the solver did not converge, as its corrections stay large. The system is close to "
             "singular, or petsc_options do not suit it"

@@ -27,8 +27,8 @@ from fx_l2rom.distributed.inverse import (
 from fx_l2rom.optimality.choices import Choices, Method
 from fx_l2rom.optimality.direct import Direct
 from fx_l2rom.optimality.presb import Presb
-from fx_l2rom.optimality.recycling import Recycler
 from fx_l2rom.optimality.reduced_hessian import ReducedHessian
+from fx_l2rom.optimality.refinement import ACCURACY
 from fx_l2rom.optimality.system import OptimalitySystem, Triple
 
 _FEW_CONTROLS = 100  # about as many solves as the direct method's larger factor costs
@@ -71,7 +71,7 @@ class SaddleSolver:
                 'solver="multigrid" does not suit a state with a pressure, Dirichlet control by a '
                 "field, or a cost that has no penalty or joins u and f; leave solver= out"
             )
-        self._system, self._is_convex = system, is_convex
+        self._system, self.is_convex = system, is_convex
         self._direct = Direct(system, replace(choices, method="direct", options={}))
         self._use(choices)
 
@@ -84,9 +84,14 @@ class SaddleSolver:
         """The GMRES iterations of the last solve."""
         return self._last.iterations
 
-    def solve(self, point: Array, recycler: Recycler | None = None) -> Triple:
-        """Return this rank's entries of F, U and Λ."""
-        system, is_convex = self._system, self._is_convex(point)
+    @property
+    def presb(self) -> Presb | None:
+        """The method, if it is the one that can share work between points."""
+        return self._solver if isinstance(self._solver, Presb) else None
+
+    def solve(self, point: Array, start: Array | None = None, accuracy: float = ACCURACY) -> Triple:
+        """Return this rank's entries of F, U and Λ. Only PRESB uses a start and an accuracy."""
+        system, is_convex = self._system, self.is_convex(point)
         if not is_convex:
             self.require_minimum(point)
         right = system.right_at(point)
@@ -97,7 +102,9 @@ class SaddleSolver:
             is_open = not is_convex and isinstance(self._solver, Presb)
             self._last = self._direct if is_open else self._solver
             try:
-                return self._last.solve(point, recycler)
+                if isinstance(self._last, Presb):
+                    return self._last.solve(point, start, accuracy)
+                return self._last.solve(point)
             except ConvergenceError as error:
                 is_final = isinstance(error, MissingSolverError | OutOfMemoryError)
                 if is_final or self._choices.options or isinstance(self._last, Direct):

@@ -7,13 +7,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial, reduce
+from itertools import combinations_with_replacement
 
 import numpy as np
 from petsc4py import PETSc
 
-from fx_l2rom.distributed.algebra import Array, diagonal, is_diagonal, scale, transposed
+from fx_l2rom.distributed.algebra import Array, apply, diagonal, is_diagonal, scale, transposed
 from fx_l2rom.distributed.inverse import CHOLESKY, DIAGONAL, JACOBI_CG, Inverse
 from fx_l2rom.optimality.system import OptimalitySystem
+from fx_l2rom.parameters.theta import Theta
+from fx_l2rom.reduced.affine import Affine
+
+Terms = list[tuple[Theta, Callable[[Array], Array]]]
+"""An affine sum of matrices, each known by its action on columns."""
 
 
 def control_inverse(matrix: PETSc.Mat, prefix: str, *, is_mass: bool) -> Inverse:
@@ -43,16 +50,9 @@ class SchurComplement:
         """Return the action of R(μ)⁻¹, which holds until the next call."""
         penalty = self._system.penalty
         thetas = penalty.weights(point)
-        if not penalty:
-            return np.copy
-        if self._inverse is None or (len(penalty) > 1 and (thetas != self._inverted).any()):
-            if self._inverse is not None:
-                self._inverse.destroy()
-            self._inverse, is_mass = None, not self._system.structure.has_derivatives
-            self._inverse = control_inverse(penalty(point), self._prefix, is_mass=is_mass)
-            self._inverted = thetas
-        inverse, ratio = self._inverse, self._inverted[0] / thetas[0] if len(thetas) == 1 else 1.0
-        return lambda values: ratio * inverse(values)
+        if len(penalty) > 1:
+            return self._inverse_for(thetas)
+        return (lambda values: self._term_inverse(values) / thetas[0]) if penalty else np.copy
 
     def at(self, point: Array) -> Callable[[Array], Array]:
         """Return the action of G(μ)."""
@@ -63,15 +63,52 @@ class SchurComplement:
         inverse = self.penalty_inverse(point)
         return lambda adjoint: push(inverse(pull(adjoint)))
 
-    def shape_at(self, point: Array) -> tuple[float, Array]:
-        """Return s and a signature, such that G(μ) / s is the same wherever the signature is."""
-        system, size, signature = self._system, 1.0, []
-        for matrix, power in ((system.schur, 1), (system.coupling, 2), (system.penalty, -1)):
-            thetas = matrix.weights(point)
-            largest = np.abs(thetas).max(initial=0.0) or 1.0
-            size *= largest**power
-            signature.append(thetas / largest)
-        return size, np.concatenate(signature)
+    def terms(self) -> Terms | None:
+        """Return the symmetric affine terms of G, or None if R has several and so G has none."""
+        system = self._system
+        if system.schur:
+            return [(theta, partial(apply, term)) for theta, term in system.schur.items()]
+        if len(system.penalty) != 1:
+            return None
+
+        def action(left: PETSc.Mat, right: PETSc.Mat, adjoint: Array) -> Array:
+            pairs = [(left, right)] if left is right else [(left, right), (right, left)]
+            images = (
+                apply(b, self._term_inverse(apply(c, adjoint, transpose=True))) for b, c in pairs
+            )
+            return reduce(np.add, images)
+
+        return [
+            (s * t / system.penalty.thetas[0], partial(action, left, right))
+            for (s, left), (t, right) in combinations_with_replacement(system.coupling.items(), 2)
+        ]
+
+    def _term_inverse(self, values: Array) -> Array:
+        """Invert the one term of R."""
+        if self._inverse is None:
+            trace = self._system.comm.allreduce(diagonal(self._system.penalty.terms[0]).sum())
+            self._inverted = np.sign([trace])
+        return self._inverted[0] * self._inverse_for(self._inverted)(values)
+
+    def _inverse_for(self, thetas: Array) -> Inverse:
+        if self._inverse is None or (thetas != self._inverted).any():
+            if self._inverse is not None:
+                self._inverse.destroy()
+            self._inverse, is_mass = None, not self._system.structure.has_derivatives
+            matrix = self._system.penalty.combine(thetas)
+            self._inverse = control_inverse(matrix, self._prefix, is_mass=is_mass)
+            self._inverted = thetas
+        return self._inverse
+
+    def affine_load(self) -> Affine:
+        """Return d + B R⁻¹ r, where R has at most one term."""
+        system = self._system
+        preference, _, load = system.right
+        return load.plus(
+            (s * t / system.penalty.thetas[0], apply(coupling, self._term_inverse(term)))
+            for t, term in preference.items()
+            for s, coupling in system.coupling.items()
+        )
 
     def control(self, point: Array, adjoint: Array) -> Array:
         """Return F = R⁻¹ (r + BᵀΛ)."""
