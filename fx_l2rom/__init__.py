@@ -37,6 +37,7 @@ __all__ = [
     "pod",
     "read_field",
     "read_mesh",
+    "reduce",
     "uq",
     "write_solution",
 ]
@@ -53,6 +54,7 @@ _FEM_MODULES = {
     "pod": "projection.pod",
     "read_field": "fem_io.fields",
     "read_mesh": "fem_io.meshes",
+    "reduce": "workflow.reduce",
     "write_solution": "fem_io.paraview",
 }
 _FEM_PACKAGES = ("mpi4py", "petsc4py", "slepc4py", "dolfinx", "ufl", "basix")
@@ -87,6 +89,7 @@ if TYPE_CHECKING:
     from fx_l2rom.projection.field_fit import fit_fields
     from fx_l2rom.projection.greedy import greedy
     from fx_l2rom.projection.pod import pod
+    from fx_l2rom.workflow.reduce import reduce
 else:
 
     def __getattr__(name: str) -> object:

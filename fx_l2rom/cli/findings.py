@@ -22,7 +22,7 @@ from fx_l2rom.problem.measures import compiled
 from fx_l2rom.problem.objective import controlled_region, regularisation
 from fx_l2rom.report.content import Findings, Picture, Plane, affordable_samples
 from fx_l2rom.uq.fields import field_statistics
-from fx_l2rom.workflow.job import Job, relative_error
+from fx_l2rom.workflow.job import Job
 
 _PIXELS = {1: 256, 2: 256, 3: 72}  # a side, by the mesh's dimension
 
@@ -43,7 +43,7 @@ def write_report(job: Job, report: dict[str, Any], folder: Path) -> list[str]:
 def _collect(job: Job, report: dict[str, Any]) -> Findings:
     """Return what the report shows, as plain data. Collective."""
     model, operators = job.model, discretisation(job.model).operators
-    mesh, few = model.problem.mesh, len(job.fine_values)
+    mesh = model.problem.mesh
     grids = rasters(mesh, _PIXELS[mesh.topology.dim])
     coefficient = _picture(grids, coefficient_at_centre(operators), Raster.sample)
     samples = affordable_samples(job.rom, seconds=0.1, least=1024, most=4096)
@@ -51,9 +51,6 @@ def _collect(job: Job, report: dict[str, Any]) -> Findings:
     for name, view in (("state", Raster.sample), ("control", _control_view(operators))):
         statistics = field_statistics(job.rom, name, samples=samples)
         fields[name] = _picture(grids, statistics.mean, view), _picture(grids, statistics.std, view)
-
-    def errors(values: Array, reference: Array) -> Array:
-        return relative_error(values, reference).mean(axis=1)
 
     return Findings(
         summary=report,
@@ -66,12 +63,7 @@ def _collect(job: Job, report: dict[str, Any]) -> Findings:
         model=job.final,
         uncorrected=None if job.final is job.ddrom else job.ddrom.fit,
         test_points=job.test_points,
-        errors={
-            "rom": errors(job.rom.output(job.test_points), job.test_values),
-            "ddrom": errors(job.ddrom.output(job.test_points), job.test_values),
-            "multiscale": errors(job.test_values[:few], job.fine_values),
-            "fine": errors(job.final.output(job.test_points[:few]), job.fine_values),
-        },
+        errors={key: each.mean(axis=1) for key, each in job.output_errors().items()},
     )
 
 

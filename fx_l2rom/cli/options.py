@@ -6,10 +6,12 @@ import argparse
 import math
 import re
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 BUILT_IN = ("diffusion", "advection-diffusion")
 FINE = 128
-ENRICH = 2
+COARSE, MODES, ENRICH = 8, 8, 2
 
 
 def add_problem_options(parser: argparse.ArgumentParser) -> None:
@@ -31,16 +33,15 @@ def add_problem_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--coarse",
         type=at_least(0),
-        default=8,
         metavar="N",
-        help="coarse cells a side; 0 is plain FEM (default: 8)",
+        help=f"coarse cells a side; 0 is plain FEM (default: {COARSE} for a built-in problem or "
+        "with an option of GMsFEM, and otherwise whichever model is faster)",
     )
     add(
         "--modes",
         type=at_least(1),
-        default=8,
         metavar="L",
-        help="local modes for each coarse node (default: 8)",
+        help=f"local modes for each coarse node (default: {MODES})",
     )
     add(
         "--enrich",
@@ -51,16 +52,35 @@ def add_problem_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--snapshots",
         choices=("fine", "harmonic", "oversampled", "force"),
-        default="fine",
         help="the space of the local modes (default: fine)",
     )
 
 
-def rounds(args: argparse.Namespace) -> int:
-    """Return the rounds of enrichment that the options ask for."""
+@dataclass(frozen=True)
+class Multiscale:
+    """The settings of GMsFEM; no `coarse` cells means plain FEM."""
+
+    coarse: int
+    modes: int
+    enrich: int
+    snapshots: Any
+
+    @property
+    def name(self) -> str:
+        return "GMsFEM" if self.coarse else "FEM"
+
+
+def multiscale(args: argparse.Namespace, *, is_faster: bool = False) -> Multiscale:
+    """Return what the options ask for. If they leave it open, take GMsFEM if it `is_faster`."""
     if args.coarse == 0 and args.enrich:
         raise ValueError("--enrich needs a multiscale model, but --coarse 0 asks for plain FEM")
-    return 0 if args.coarse == 0 else ENRICH if args.enrich is None else args.enrich
+    coarse = args.coarse
+    if coarse is None:
+        own = (args.modes, args.enrich, args.snapshots, getattr(args, "correct", 0) or None)
+        is_asked = args.problem in BUILT_IN or any(option is not None for option in own)
+        coarse = COARSE if is_asked or is_faster else 0
+    enrich = 0 if coarse == 0 else ENRICH if args.enrich is None else args.enrich
+    return Multiscale(coarse, args.modes or MODES, enrich, args.snapshots or "fine")
 
 
 def at_least(least: int, most: int = 10**6) -> Callable[[str], int]:

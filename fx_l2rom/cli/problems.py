@@ -39,8 +39,9 @@ def build_problem(args: argparse.Namespace, comm: MPI.Comm) -> ControlProblem:
             "--shape, --key and --layer describe the file of --kappa, which is missing"
         )
     if args.problem in _BUILT_IN:
+        wanted = options.multiscale(args)
         require_memory(
-            comm, args.fine or options.FINE, args.coarse, args.modes + 2 * options.rounds(args)
+            comm, args.fine or options.FINE, wanted.coarse, wanted.modes + 2 * wanted.enrich
         )
         return _BUILT_IN[args.problem](comm, **given)
 
@@ -73,19 +74,18 @@ def build_problem(args: argparse.Namespace, comm: MPI.Comm) -> ControlProblem:
 
 
 def build_model(
-    args: argparse.Namespace, problem: ControlProblem, checkpoint: Path | None = None
+    problem: ControlProblem, wanted: options.Multiscale, checkpoint: Path | None = None
 ) -> FullModel | MultiscaleModel:
-    """Return the model that the discretisation options ask for."""
-    rounds = options.rounds(args)
-    if args.coarse == 0:
+    """Return the model with these settings."""
+    if wanted.coarse == 0:
         return FullModel(problem, checkpoint=checkpoint)
-    with console.progress("multiscale basis", rounds + 1) as tick:
+    with console.progress("multiscale basis", wanted.enrich + 1) as tick:
         return MultiscaleModel(
             problem,
-            args.coarse,
-            args.modes,
-            enrich=rounds,
-            snapshots=args.snapshots,
+            wanted.coarse,
+            wanted.modes,
+            enrich=wanted.enrich,
+            snapshots=wanted.snapshots,
             checkpoint=checkpoint,
             progress=tick,
         )

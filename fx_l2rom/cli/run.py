@@ -19,22 +19,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_problem_options(parser)
     add = parser.add_argument_group("reduction").add_argument
     add(
-        "--rank",
-        type=options.at_least(1),
-        metavar="R",
-        help="greedy's snapshots (default: 3 for each parameter, at most 20)",
-    )
-    add(
         "--tolerance",
         type=options.positive,
         metavar="TOL",
-        help="choose the rank by the relative error bound of state and control",
+        help="of the relative errors of control, state and cost against fine FEM (default: 1e-4). "
+        "Beside a size it chooses greedy's rank, against the model that is projected",
+    )
+    add(
+        "--rank",
+        type=options.at_least(1),
+        metavar="R",
+        help="greedy's snapshots. This, --modes and --enrich fix the model's size, whatever its "
+        "errors (default with the other two: 3 for each parameter, at most 20)",
     )
     add(
         "--samples",
         type=options.at_least(2),
         metavar="N",
-        help="training points (default: 100, or 64 for each parameter up to 512)",
+        help="training points of the fit, and of greedy (default: about 64 for each parameter)",
     )
     add(
         "--method",
@@ -65,9 +67,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="the folder for model.npz, report.json, report.html and figures",
     )
-    add("--fields", action="store_true", help="save state, control and adjoint in the model")
     add("--no-report", action="store_true", help="skip report.html and the figures")
+    add("--no-checkpoint", action="store_true", help="keep nothing from which to resume")
     add("--force", action="store_true", help="replace an existing result")
+    group = parser.add_argument_group("saved fields (default: the control)")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--fields", action="store_true", help="save state and adjoint too")
+    add("--no-fields", action="store_true", help="save outputs and cost alone")
 
 
 def execute(args: argparse.Namespace) -> None:
@@ -77,25 +83,29 @@ def execute(args: argparse.Namespace) -> None:
     from fx_l2rom.cli import results
     from fx_l2rom.cli.problems import build_model, build_problem
     from fx_l2rom.distributed.parallel import on_root
+    from fx_l2rom.workflow.choice import is_multiscale_faster
+    from fx_l2rom.workflow.condensation import FitOptions
     from fx_l2rom.workflow.job import Settings, run_job
 
     comm, folder, start = MPI.COMM_WORLD, Folder(args.out), time.perf_counter()
     if args.correct and args.coarse == 0:
         raise ValueError("--correct needs a multiscale model, but --coarse 0 asks for plain FEM")
+    is_sized = any(size is not None for size in (args.rank, args.modes, args.enrich))
+    fit = FitOptions(args.method, args.structure, args.samples)
+    settings = Settings(is_sized, args.rank, args.tolerance, fit, args.correct)
     on_root(comm, lambda: folder.prepare(force=args.force))
-    model = build_model(args, build_problem(args, comm), folder.checkpoint)
+    problem = build_problem(args, comm)
+    wanted = options.multiscale(args, is_faster=is_multiscale_faster(problem, settings))
+    model = build_model(problem, wanted, None if args.no_checkpoint else folder.checkpoint)
     building = time.perf_counter() - start
-    settings = Settings(
-        args.rank, args.tolerance, args.samples, args.method, args.structure, args.correct
-    )
     job = run_job(model, settings, console.progress)
-    report = results.summary(args, job, comm)
+    report = results.summary(args, wanted, job)
     report["timings"] = {"full model": building, **report["timings"]}
     on_root(comm, folder.staging.mkdir)
-    if args.fields:
-        job.final.save(folder.staging / "model.npz", fields=True)
+    if args.no_fields:
+        on_root(comm, lambda: job.final.save(folder.staging / "model.npz", fields=False))
     else:
-        on_root(comm, lambda: job.final.save(folder.staging / "model.npz"))
+        job.final.save(folder.staging / "model.npz", fields=args.fields or "control")
     report["figures"] = []
     if not args.no_report:
         from fx_l2rom.cli.findings import write_report
@@ -113,5 +123,5 @@ def execute(args: argparse.Namespace) -> None:
     on_root(comm, finish)
     console.result(results.table(report))
     console.result(f"Wrote {args.out} in {report['timings']['total']:.1f} s.")
-    if advice := results.advice(report):
+    for advice in results.advice(report):
         warnings.warn(advice, stacklevel=1)

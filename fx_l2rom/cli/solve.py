@@ -11,15 +11,13 @@ from fx_l2rom.cli import console, options
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments."""
-    parser.epilog = (
-        "Prints y, the outputs, the cost, the L2 norms of state and control, and dofs as JSON."
-    )
+    parser.epilog = "Prints y, the outputs, the cost, the L2 norms of state and control, dofs and the model, as JSON."
     parser.add_argument(
         "--mu",
-        required=True,
+        default=[],
         type=_numbers,
         metavar="X[,Y...]",
-        help="the parameters; write --mu=-1,2 if the first is negative",
+        help="the parameters, if there are any; write --mu=-1,2 if the first is negative",
     )
     options.add_problem_options(parser)
 
@@ -34,7 +32,7 @@ def execute(args: argparse.Namespace) -> None:
     problem = build_problem(args, MPI.COMM_WORLD)
     parameters = problem.parameters
     if len(args.mu) != len(parameters):
-        names = ", ".join(parameters.names)
+        names = ", ".join(parameters.names) or "none"
         raise ValueError(f"--mu has {len(args.mu)} values, but the parameters are {names}")
     (point,), _ = parameters.batch([args.mu])
     for name, value, (low, high) in zip(parameters.names, point, parameters.bounds, strict=True):
@@ -42,7 +40,10 @@ def execute(args: argparse.Namespace) -> None:
             warnings.warn(
                 f"{name} = {value:g} lies outside its range [{low:g}, {high:g}]", stacklevel=1
             )
-    console.result(json.dumps(summarise(build_model(args, problem), point), indent=2))
+    # One solve never pays for a multiscale basis.
+    wanted = options.multiscale(args)
+    summary = summarise(build_model(problem, wanted), point)
+    console.result(json.dumps({**summary, "model": wanted.name}, indent=2))
 
 
 def _numbers(text: str) -> list[float]:

@@ -70,7 +70,7 @@ class Dofs:
 
     def embed(self, unknowns: Array) -> Array:
         """Extend a vector or columns by zero to all owned entries."""
-        values = np.zeros((len(self.free), *unknowns.shape[1:]))
+        values = np.zeros((len(self.free), *unknowns.shape[1:]), order="F")
         values[self.free] = unknowns
         return values
 

@@ -38,19 +38,17 @@ class Discretisation:
 
     def snapshot(self, point: Array, *, keep: bool = True) -> Triple:
         """Return the fine F, U and Λ. `keep` passes the solve through the checkpoint."""
+        name = f"snapshot-{digest(point)}" if keep else None
+        (solution,), _ = self._solutions(name, lambda: [self.solver.solve(point)])
+        return self.space.expand(point, solution)
 
-        def solve() -> list[Array]:
-            with self._apart():
-                control, state, adjoint = self.solver.solve(point)
-            return [control, np.column_stack([state, adjoint])]
-
-        if keep and self.checkpoint is not None:
-            is_whole = self._concurrent_solves > 1
-            keys = self.space.solved_keys
-            control, pair = self._remembered(f"snapshot-{digest(point)}", keys, solve, is_whole)
-        else:
-            control, pair = solve()
-        return self.space.expand(point, Triple(control, *pair.T))
+    def approximations(self, sweep: Sweep, points: Array, accuracy: float) -> list[Triple]:
+        """Return the fine unknowns at a few points to a relative `accuracy`, by the checkpoint."""
+        name = f"approximations-{len(points)}-{digest(points)}-{accuracy:.0e}"
+        solutions, is_stored = self._solutions(name, lambda: sweep.solve(points, accuracy))
+        if is_stored:
+            sweep.learn(solutions)
+        return [self.space.expand(*each) for each in zip(points, solutions, strict=True)]
 
     def snapshots(self, points: Array) -> list[Triple]:
         """Return the fine unknowns at a few points, past the checkpoint."""
@@ -95,34 +93,50 @@ class Discretisation:
         """Share the errors of solves that each rank does alone."""
         return collective(self.operators.comm) if self._concurrent_solves > 1 else nullcontext()
 
+    def _solutions(
+        self, name: str | None, solve: Callable[[], list[Triple]]
+    ) -> tuple[list[Triple], bool]:
+        """Return solutions of the solved system, and whether they were stored under `name`."""
+        keys = None if name is None or self.checkpoint is None else self.space.solved_keys
+        if keys and (stored := self._load(name, keys)):
+            controls, pairs = stored
+            return [Triple(f, *pairs[:, k].T) for k, f in enumerate(controls.T)], True
+        with self._apart():
+            solutions = solve()
+        if keys:
+            controls = np.array([each.control for each in solutions]).T
+            pairs = np.array([each[1:] for each in solutions]).transpose(2, 0, 1)
+            self._save(name, keys, [controls, pairs], is_whole=self._concurrent_solves > 1)
+        return solutions, False
+
     def _outputs(self, points: Array, sweep: Sweep | None) -> Array:
         comm, concurrent, system = self.operators.comm, self._concurrent_solves, self.space.solved
+        name, keys = f"outputs-{len(points)}-{digest(points)}", [np.arange(len(points))]
+        if stored := self._load(name, keys):
+            return stored[0]
+        values = np.zeros((len(points), len(system.outputs.names)))
+        own = np.arange(comm.rank % concurrent, len(points), concurrent)
+        with self._apart():
+            solutions = sweep.solve(points[own]) if sweep else map(self.solver.solve, points[own])
+            for k, solution in zip(own, solutions, strict=True):
+                values[k] = system.outputs_at(points[k], solution)
+        values = total(comm, values) if concurrent > 1 else values
+        self._save(name, keys, [values], is_whole=True)
+        return values
 
-        def compute() -> list[Array]:
-            values = np.zeros((len(points), len(system.outputs.names)))
-            own = np.arange(comm.rank % concurrent, len(points), concurrent)
-            with self._apart():
-                solutions = (
-                    sweep.solve(points[own]) if sweep else map(self.solver.solve, points[own])
-                )
-                for k, solution in zip(own, solutions, strict=True):
-                    values[k] = system.outputs_at(points[k], solution)
-            return [total(comm, values) if concurrent > 1 else values]
-
-        name = f"outputs-{len(points)}-{digest(points)}"
-        return self._remembered(name, [np.arange(len(points))], compute, is_whole=True)[0]
-
-    def _remembered(
-        self, name: str, keys: list[Index], compute: Callable[[], list[Array]], is_whole: bool
-    ) -> list[Array]:
-        """Load tables, or compute and store them. If they are whole, every rank has all rows."""
+    def _load(self, name: str | None, keys: list[Index]) -> list[Array]:
+        """Return a table for each set of `keys`, or none unless the checkpoint has them all."""
         if self.checkpoint is None:
-            return compute()
+            return []
         stored = [self.checkpoint.load(f"{name}-{k}", each) for k, each in enumerate(keys)]
-        if all(stored):
-            return [rows[np.argsort(places)] for places, rows in filter(None, stored)]
-        tables = compute()
+        tables = [rows[np.argsort(places)] for places, rows in filter(None, stored)]
+        return tables if len(tables) == len(keys) else []
+
+    def _save(
+        self, name: str | None, keys: list[Index], tables: list[Array], *, is_whole: bool
+    ) -> None:
+        """Store tables in the checkpoint, if there is one. Each rank has all of a whole table."""
         written = slice(0 if is_whole and self.operators.comm.rank > 0 else None)
         for k, (each, table) in enumerate(zip(keys, tables, strict=True)):
-            self.checkpoint.save(f"{name}-{k}", each[written], table[written])
-        return tables
+            if self.checkpoint is not None:
+                self.checkpoint.save(f"{name}-{k}", each[written], table[written])

@@ -21,12 +21,13 @@ from fx_l2rom.optimality.refinement import ACCURACY
 from fx_l2rom.optimality.saddle import SaddleSolver
 from fx_l2rom.optimality.subspace import Subspace
 from fx_l2rom.optimality.system import OptimalitySystem, Triple
+from fx_l2rom.parameters.covering import far_apart
 
 _PROBES = 8  # they underrate an error tenfold once in ten million times
 _NEAR = 8.0  # the ratio of θ up to which a factor measures errors, which are multiplied by it
-_SCOUTS = 4  # points that enrich at once; the corrections of more would repeat each other
+_SCOUTS = (2, 8)  # points that enrich at once, two a parameter: more would repeat each other
 _FEWEST = 3  # points for which a factor's block iteration beats GMRES
-_PATIENCE = 6  # rounds in which the worst error must fall tenfold
+_PATIENCE = 6  # rounds in which each enriching point's error must fall tenfold
 _ROUNDING = 1e-15  # of a residual's entry, against its diagonal term: some ten roundings
 
 
@@ -65,6 +66,11 @@ class Sweep:
         """Tell whether many points cost little more than one."""
         presb = self._solver.presb
         return self._subspace is not None and presb is not None and presb.is_exact
+
+    @property
+    def is_inexact(self) -> bool:
+        """Tell whether the accuracy that is asked for makes a difference."""
+        return self._subspace is not None and self._solver.presb is not None
 
     def learn(self, solutions: list[Triple]) -> None:
         """Take in solutions, or approximations of them."""
@@ -146,7 +152,7 @@ class Sweep:
         balances, ratios = presb.balances(points), np.ones(len(points))
         if gauge.coefficients is not None:
             ratios = np.array([_ratio(presb.coefficients(p), gauge.coefficients) for p in points])
-        found, history = {}, []
+        found, history, count = {}, [], np.clip(2 * points.shape[1], *_SCOUTS)
         active = np.arange(len(points))
         while True:
             coordinates, seen = subspace.solve(points[active], balances[active])
@@ -166,10 +172,10 @@ class Sweep:
             history.append(np.log(excess).sum())
             is_slow = len(history) > _PATIENCE and not history[-1] < history[
                 -1 - _PATIENCE
-            ] - np.log(10)
+            ] - np.log(10) * min(len(active), count)
             if not len(active) or is_slow:
                 return found
-            worst = _scouts(excess, points[active])
+            worst = far_apart(points[active], 1 + np.log(excess), count)
             scouts = active[worst]
             columns = self._corrections(
                 gauge, points[scouts], coordinates[:, :, worst], balances[scouts]
@@ -218,17 +224,6 @@ def _excess(
         goals = np.maximum(accuracy * sizes.min(axis=0) / ratios, rounding) * np.ones((2, 1))
     # Before the first step, an error that is not zero is as large as the solution.
     return np.divide(errors, goals, out=(errors > 0) / accuracy, where=goals > 0).max(axis=0)
-
-
-def _scouts(excess: Array, points: Array) -> Index:
-    """Choose the worst point, and then bad ones far from those chosen."""
-    widths = np.ptp(points, axis=0)
-    places, scores = points / np.where(widths > 0, widths, 1), np.log(excess).round(3) + 1
-    chosen, distances = [], np.ones(len(points))
-    while len(chosen) < _SCOUTS and distances.any():
-        chosen.append(int((scores * distances).round(6).argmax()))
-        distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
-    return np.array(chosen)
 
 
 def _ratio(coefficients: Array, others: Array | None) -> float:

@@ -20,3 +20,22 @@ def covering_points(parameters: Parameters, inner: int, corners: int, seed: int 
     points, k = parameters.sobol(inner, seed=seed), low > 0
     points[::2, k] = low[k] * (high[k] / low[k]) ** ((points[::2] - low) / (high - low))[:, k]
     return np.vstack([ends, points])
+
+
+def far_apart(points: Array, scores: Array, count: int) -> list[int]:
+    """Choose the point of the highest score, and then high ones far from those already chosen.
+
+    Distances count a positive parameter's logarithm as much as its value. Rounding keeps ties as
+    ties, so that every partition of a mesh leads to the same choice.
+    """
+    is_positive = (points > 0).all(axis=0)
+    places = np.hstack([points, np.log(points[:, is_positive])])
+    widths = np.ptp(places, axis=0)
+    places, scores = places / np.where(widths > 0, widths, 1), scores / (scores.max() or 1.0)
+    chosen: list[int] = []
+    distances = np.full(len(points), np.inf)
+    while len(chosen) < count and distances.any():
+        merits = (scores.round(4) + 1e-4) * (distances if chosen else 1.0)
+        chosen.append(int((merits / merits.max()).round(6).argmax()))
+        distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
+    return chosen

@@ -38,7 +38,7 @@ def field(
     The lift keeps its own θ, so the state meets the Dirichlet data exactly.
     """
     dofs, product = norm_of(operators, name)
-    basis = np.hstack([*(columns for _, columns, _ in parts), lift.terms.T])
+    basis = np.concatenate([*(columns.T for _, columns, _ in parts), lift.terms]).T
     ends = np.cumsum([len(rows) for _, _, rows in parts])
     *places, lifted = np.split(np.eye(basis.shape[1]), ends, axis=1)
     pairs = [(theta, place @ rows) for (theta, _, rows), place in zip(parts, places, strict=True)]
@@ -47,18 +47,20 @@ def field(
     return Field(replace(system, c=c, d=d), basis, gram, LiveSpace(dofs))
 
 
-def fields(galerkin: Galerkin, system: System, names: tuple[str, ...]) -> dict[str, Field]:
-    """Return the named fields of the projected `system`."""
+def fields(galerkin: Galerkin, system: System) -> dict[str, Field]:
+    """Return the three fields of the projected `system`."""
     operators, (controls, states, _) = galerkin.operators, galerkin.bases
-    f, u, adjoint = galerkin.selectors()
-    whole, shift = operators.states.embed(states), operators.control_lift
-    extended = [(theta, apply(term, controls), f) for theta, term in operators.extension.items()]
-    recipes = {
-        "state": ([(ONE, whole, u), *extended], operators.lift),
-        "control": (
-            [(ONE, operators.controls.embed(controls), f)],
-            Affine(shift.thetas, operators.controls.embed(shift.terms.T).T),
-        ),
-        "adjoint": ([(ONE, whole, adjoint)], Affine.of([], operators.lift.shape)),
+    (f, u, adjoint), shift = galerkin.selectors(), operators.control_lift
+    parts = [(ONE, operators.states.embed(states), u)]
+    parts += [(theta, apply(term, controls), f) for theta, term in operators.extension.items()]
+    state = field(operators, "state", system, parts, operators.lift)
+    parts = [(ONE, operators.controls.embed(controls), f)]
+    lift = Affine(shift.thetas, operators.controls.embed(shift.terms.T).T)
+    # The adjoint has the state's first columns.
+    count = len(adjoint)
+    own = replace(system, c=Affine((ONE,), adjoint[None]), d=Affine.of([], (count,)))
+    return {
+        "state": state,
+        "control": field(operators, "control", system, parts, lift),
+        "adjoint": Field(own, state.basis[:, :count], state.gram[:count, :count], state.space),
     }
-    return {name: field(operators, name, system, *recipes[name]) for name in names}

@@ -101,7 +101,7 @@ def greedy(
 def _estimates(reduction: Reduction, points: Array) -> tuple[Array, Array]:
     """Return the relative bounds, and the points' ranking: by residuals if a bound is missing."""
     system, certificate = reduction.system, reduction.certificate()
-    carried = fields(reduction.galerkin, system, ("control", "state"))
+    carried = fields(reduction.galerkin, system)
     reduced = system.states(points)
     control, state, _ = certificate.errors(points, reduced)
     relative = np.maximum(

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections import deque
+from dataclasses import replace
+
 import numpy as np
 
 from fx_l2rom.distributed.algebra import Array, apply, diagonal
 from fx_l2rom.distributed.garbage import free_garbage
+from fx_l2rom.distributed.inverse import MULTIGRID_CYCLE, Inverse
 from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.optimality.operators import Operators
 from fx_l2rom.optimality.schur import control_inverse
@@ -17,18 +21,26 @@ from fx_l2rom.projection.residuals import Residuals
 from fx_l2rom.projection.saddle_energy import saddle_energy
 from fx_l2rom.projection.stability import stability
 from fx_l2rom.reduced.certificate import Calibration, Certificate
-from fx_l2rom.reduced.model import FIELD_NAMES, ReducedModel
+from fx_l2rom.reduced.model import ReducedModel
 from fx_l2rom.reduced.projection import Projection
 
 _SAFETY = 2.0  # an estimate is this many times the worst that a snapshot has shown
+_REMEMBERED = 24  # snapshots; the first, which met a poor model, say little of a good one
 _NOISE = 1e-8  # a relative residual below which the measured errors are the solver's own
+_GUIDED = 2.0  # M ≤ this many c K, so that c K is within a factor of three of H = M + c K
 _EPSILON = float(np.finfo(float).eps)
 
 
 class Reduction:
-    """Starts with empty bases. The constants are made sound at `points`. Methods are collective."""
+    """Starts with empty bases. The constants are made sound at `points`. Methods are collective.
 
-    def __init__(self, model: Discretisation, points: Array) -> None:
+    One that `prefers_estimates` takes calibrated ones wherever the bounds would be infinite at one
+    of the `points`, or could not be proved anyway.
+    """
+
+    def __init__(
+        self, model: Discretisation, points: Array, *, prefers_estimates: bool = False
+    ) -> None:
         operators, structure = model.operators, model.operators.system.structure
         # On several ranks, the factors of an earlier reduction are freed only by this call.
         free_garbage(operators.comm)
@@ -40,8 +52,20 @@ class Reduction:
         norm = operators.control_mass if penalty is None else penalty.norm
         is_mass = norm is operators.control_mass or not structure.has_derivatives
         self._control_inverse = control_inverse(norm, "fx_l2rom_energy_", is_mass=is_mass)
-        self.stability = stability(model, self.energy.pencil, self._control_inverse, points)
-        self._factors, self._rounding = np.zeros(3), 0.0
+        pencil = self.energy.pencil
+        if prefers_estimates and pencil is not None and pencil.ordering is None:
+            # An estimate needs only some fixed linear map that is like X⁻¹, such as one V-cycle.
+            cycle = Inverse(pencil.matrix, MULTIGRID_CYCLE, "fx_l2rom_energy_")
+            self.energy, pencil = replace(self.energy, inverse=cycle), None
+        self.stability = stability(model, pencil, self._control_inverse, points)
+        if (
+            prefers_estimates
+            and self.stability
+            and self.stability.coercivity.lower(points).min() <= 0
+        ):
+            self.stability = None
+        self._ratios: deque[Array] = deque([np.zeros(3)], maxlen=_REMEMBERED)
+        self._rounding = 0.0
         self._origin: Triple | None = None
         self._start(operators)
 
@@ -50,6 +74,14 @@ class Reduction:
         """The problem, in unknowns that may be measured from a first solution."""
         return self.galerkin.operators
 
+    def guide(self) -> Inverse | None:
+        """Return the factor of X if it can stand in for PRESB's, as it can unless β is small."""
+        pencil, presb, proved = self.energy.pencil, self.model.solver.presb, self.stability
+        if pencil is None or presb is None or proved is None or not proved.is_proved:
+            return None
+        (balance,) = presb.balances(self.operators.centre[None])
+        return pencil.inverse if proved.observed_constant**2 <= _GUIDED * balance else None
+
     def measured(self, point: Array, snapshot: Triple) -> Triple:
         """Learn from a full solution how large errors are, and return it in `operators`' unknowns.
 
@@ -57,15 +89,21 @@ class Reduction:
         """
         original = self.model.operators
         cost = original.cost_at(point, snapshot)
+        cancels = original.cancels(point, cost)
         if self._origin is None:
             self._origin = Triple(*(0 * part for part in snapshot))
-            if original.cancels(point, cost):
+            if cancels:
                 self._origin = snapshot._replace(adjoint=self._origin.adjoint)
                 self._start(original.about(snapshot))
                 # Its own direction stays in the span, as it would without the shift.
                 self.extend(snapshot.control[:, None], snapshot.state[:, None])
         own = Triple(*map(np.subtract, snapshot, self._origin))
-        self._note_rounding(point, snapshot, cost, self.operators.expanded_cost(point, own))
+        expanded = (
+            cost
+            if self.operators is original and not cancels
+            else self.operators.expanded_cost(point, own)
+        )
+        self._note_rounding(point, snapshot, cost, expanded)
         self.calibrate(point, own)
         return own
 
@@ -92,7 +130,7 @@ class Reduction:
         units = Calibration(np.ones(3)).errors(relative, np.array([[f], [u], [adjoint]]))[:, 0]
         if relative > _NOISE:
             ratios = np.divide(errors, units, out=np.zeros(3), where=units > 0)
-            self._factors = np.maximum(self._factors, _SAFETY * ratios)
+            self._ratios.append(ratios)
 
     def extend(self, controls: Array, states: Array) -> None:
         """Add to the bases what is new in these columns."""
@@ -116,7 +154,7 @@ class Reduction:
             self.residuals.terms(sizes),
             sizes[:2],
             self.stability,
-            None if self.stability else Calibration(self._factors),
+            None if self.stability else Calibration(_SAFETY * np.max(self._ratios, axis=0).clip(0)),
             self._rounding,
         )
 
@@ -133,7 +171,7 @@ class Reduction:
             method,
             operators.least_cost,
         )
-        carried = fields(self.galerkin, system, FIELD_NAMES)
+        carried = fields(self.galerkin, system)
         names = operators.system.outputs.names
         return ReducedModel(operators.problem.parameters, system, names, projection, carried)
 

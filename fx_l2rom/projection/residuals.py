@@ -12,7 +12,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.basis import Basis
 from fx_l2rom.distributed.inverse import Inverse
 from fx_l2rom.models.trial_space import TrialSpace
@@ -50,7 +49,7 @@ class Residuals:
             distinct = {id(image.columns): image.columns for image in own}
             if not distinct:
                 continue
-            loads = np.hstack(list(distinct.values()))
+            loads = np.concatenate([columns.T for columns in distinct.values()]).T
             loads = loads if is_control else self._space.restrict(loads)
             inverse = self._control_inverse if is_control else self._energy.inverse
             found = basis.extend(inverse(loads), _FLOOR, images=loads)
@@ -78,9 +77,3 @@ class Residuals:
             residual(1, self._of_states),
             residual(2, self._of_states),
         )
-
-    def representers(self, coordinates: list[Array]) -> tuple[Array, Array]:
-        """Return the fine controls and states whose coordinates are those of `terms`."""
-        of_controls, *of_states = coordinates
-        states = self._of_states.vectors @ np.hstack(of_states)
-        return self._of_controls.vectors @ of_controls, self._space.prolong(states)

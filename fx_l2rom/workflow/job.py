@@ -1,4 +1,4 @@
-"""The main job: full model, greedy, fit, optional correction, and errors on unseen points."""
+"""The job of `fx-l2rom run`: a reduction, an optional correction, and errors on unseen points."""
 
 from __future__ import annotations
 
@@ -12,13 +12,20 @@ import numpy as np
 from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.l2opt.optimize import l2_optimize
 from fx_l2rom.models.full import FullModel
+from fx_l2rom.models.model import discretisation
 from fx_l2rom.multiscale.model import MultiscaleModel
 from fx_l2rom.parameters.space import Parameters
 from fx_l2rom.projection.greedy import greedy
 from fx_l2rom.reduced.model import ReducedModel
+from fx_l2rom.workflow.condensation import FitOptions
+from fx_l2rom.workflow.reduce import TOLERANCE, reduction
+from fx_l2rom.workflow.tolerance import checked_points, relative_bounds
+from fx_l2rom.workflow.validation import Validation, validate
 
+FINE_POINTS = 5
 _TEST_POINTS = 32
-_FINE_POINTS = 5
+# The unknowns up to which all test points take a few seconds: in a subspace, and one by one
+_SMALL_TOGETHER, _SMALL_ALONE = 100_000, 5000
 
 Progress = Callable[[str, int | None], AbstractContextManager[Callable[[], None]]]
 """From a stage's name and its number of steps, to what is called after each step."""
@@ -26,44 +33,51 @@ Progress = Callable[[str, int | None], AbstractContextManager[Callable[[], None]
 
 @dataclass(frozen=True)
 class Settings:
-    """The choices of the job, as `fx-l2rom run` names them."""
+    """The choices of the job. One that `is_sized` projects the model as it is, at a given size."""
 
+    is_sized: bool
     rank: int | None
     tolerance: float | None
-    samples: int | None
-    method: str
-    structure: str
+    fit: FitOptions
     correct: int
+
+    @property
+    def goal(self) -> float:
+        """What the errors against fine FEM are compared with."""
+        return self.tolerance or TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """What the job made. Values have shape (points, outputs).
+    """What the job made. Values have the shape (points, outputs).
 
-    `final` is `ddrom`, unless it was corrected by fine-mesh outputs. The `fine_values` belong to
-    the first few of `test_points`, on which nothing was trained.
+    `rom` is the projection and `ddrom` its fit. `final` is `ddrom`, unless it was corrected by
+    fine-mesh outputs. Nothing was trained on the `test_points`, the first of which are `checked`.
     """
 
     model: FullModel | MultiscaleModel
+    settings: Settings
     rom: ReducedModel
     ddrom: ReducedModel
     final: ReducedModel
     samples: int
     test_points: Array
-    test_values: Array
-    fine_values: Array
+    test_values: Array  # of the model that was projected
+    model_values: Array  # of `model`, at the first few test points
+    checked: Validation
+    bounds: Array  # (3,): the largest relative bounds or estimates over the domain
     timings: dict[str, float]
 
-    def errors(self) -> dict[str, Array]:
-        """Return each output's mean relative error, against the full model or the fine mesh."""
-        points, few = self.test_points, len(self.fine_values)
+    def output_errors(self) -> dict[str, Array]:
+        """Return relative errors (points, outputs), against what was projected or fine FEM."""
+        points, fine = self.test_points, self.checked.outputs[:FINE_POINTS]
         pairs = {
             "rom": (self.rom.output(points), self.test_values),
             "ddrom": (self.ddrom.output(points), self.test_values),
-            "multiscale": (self.test_values[:few], self.fine_values),
-            "fine": (self.final.output(points[:few]), self.fine_values),
+            "multiscale": (self.model_values, fine),
+            "fine": (self.final.output(points[:FINE_POINTS]), fine),
         }
-        return {name: relative_error(*pair).mean(axis=0) for name, pair in pairs.items()}
+        return {name: relative_error(*pair) for name, pair in pairs.items()}
 
 
 def relative_error(values: Array, reference: Array) -> Array:
@@ -85,42 +99,71 @@ def run_job(model: FullModel | MultiscaleModel, settings: Settings, progress: Pr
             yield tick
         timings[name] = time.perf_counter() - start
 
-    parameters, count = model.parameters, len(model.parameters)
+    parameters, fit = model.parameters, settings.fit
+    fine = model.fine if isinstance(model, MultiscaleModel) else model
+    if settings.is_sized:
+        rom, ddrom = _at_a_size(model, settings, stage)
+    else:
+        with stage("reduction") as tick:
+            rom, ddrom = reduction(model, settings.goal, fit, tick)
+    final, samples = ddrom, ddrom.fit.samples if ddrom.fit else 0
+    if settings.correct and len(parameters):
+        with stage("correction", settings.correct) as tick:
+            points = correction_points(parameters, settings.correct)
+            values = fine.output(points, progress=tick)
+            final = l2_optimize(ddrom, points, values, method=fit.method, structure=fit.structure)
+
+    test = parameters.sobol(_TEST_POINTS if len(parameters) else 1, seed=2718)
+    mesh = discretisation(fine)
+    is_small = fine.dofs <= (_SMALL_TOGETHER if mesh.sweep().is_cheap else _SMALL_ALONE)
+    count = len(test) if is_small or (settings.is_sized and fine is model) else FINE_POINTS
+    with stage("test", count) as tick:
+        checked = validate(final, mesh, test[:count], settings.goal, tick)
+        if settings.is_sized and fine is not model:
+            test_values = model_values = model.output(test)
+        else:
+            test, test_values = checked.points, checked.outputs
+            model_values = test_values if fine is model else model.output(test[:FINE_POINTS])
+        bounds = relative_bounds(final, checked_points(parameters, seed=2718), mesh.operators.comm)
+    return Job(
+        model,
+        settings,
+        rom,
+        ddrom,
+        final,
+        samples,
+        test,
+        test_values,
+        model_values[:FINE_POINTS],
+        checked,
+        bounds.max(axis=1),
+        timings,
+    )
+
+
+def _at_a_size(
+    model: FullModel | MultiscaleModel, settings: Settings, stage: Progress
+) -> tuple[ReducedModel, ReducedModel]:
+    """Return greedy's projection of `model`, and its fit to that model's outputs."""
+    parameters, count, fit = model.parameters, len(model.parameters), settings.fit
     train = (
-        parameters.grid(settings.samples or 100)
-        if count == 1
-        else parameters.sobol(settings.samples or min(64 * count, 512))
+        parameters.grid(fit.samples or 100)
+        if count <= 1
+        else parameters.sobol(fit.samples or min(64 * count, 512))
     )
     rank = settings.rank or (None if settings.tolerance else min(3 * count, 20))
     with stage("greedy", rank) as tick:
-        rom = greedy(model, train, rank, tolerance=settings.tolerance, progress=tick)
+        rom = greedy(
+            model, train, rank if count else 1, tolerance=settings.tolerance, progress=tick
+        )
+    if not count:
+        return rom, rom
     with stage("samples", len(train)) as tick:
         values = model.output(train, progress=tick)
-    with stage("fit") as tick:
-        final = ddrom = l2_optimize(
-            rom, train, values, method=settings.method, structure=settings.structure, progress=tick
+    with stage("fit", None) as tick:
+        return rom, l2_optimize(
+            rom, train, values, method=fit.method, structure=fit.structure, progress=tick
         )
-
-    fine = model.fine if isinstance(model, MultiscaleModel) else model
-    if settings.correct:
-        with stage("correction", settings.correct) as tick:
-            points = correction_points(parameters, settings.correct)
-            final = l2_optimize(
-                ddrom,
-                points,
-                fine.output(points, progress=tick),
-                method=settings.method,
-                structure=settings.structure,
-            )
-    test = parameters.sobol(_TEST_POINTS, seed=2718)
-    with stage("test", len(test) + _FINE_POINTS) as tick:
-        test_values = model.output(test, progress=tick)
-        fine_values = (
-            test_values[:_FINE_POINTS]
-            if fine is model
-            else fine.output(test[:_FINE_POINTS], progress=tick)
-        )
-    return Job(model, rom, ddrom, final, len(train), test, test_values, fine_values, timings)
 
 
 def correction_points(parameters: Parameters, count: int) -> Array:
