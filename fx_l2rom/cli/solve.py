@@ -11,7 +11,7 @@ from fx_l2rom.cli import console, options
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments."""
-    parser.epilog = "Prints y, the outputs, the cost, the L2 norms of state and control, dofs and the model, as JSON."
+    parser.epilog = "Prints y, the outputs, the cost, L2 norms, dofs and the model used, as JSON."
     parser.add_argument(
         "--mu",
         default=[],
