@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import gc
 import weakref
-from itertools import compress
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -35,7 +34,9 @@ def free_garbage(comm: MPI.Comm) -> None:
         return
     # A rank that still held a dropped object would not follow the others in destroying it.
     gc.collect()
-    wrappers = _wrappers()
+    wrappers = [
+        weakref.ref(item) for item in gc.get_objects() if issubclass(type(item), PETSc.Object)
+    ]
     _watch(comm)
     while True:
         held = [wrapper() for wrapper in wrappers]
@@ -46,15 +47,6 @@ def free_garbage(comm: MPI.Comm) -> None:
         count, wrappers = len(wrappers), [wrapper for wrapper in wrappers if wrapper() is not None]
         if not comm.allreduce(count - len(wrappers)):
             return
-
-
-def _wrappers() -> list[weakref.ref[PETSc.Object]]:
-    """Find PETSc's objects among Python's hundreds of thousands, by a loop that stays in C."""
-    kinds = [PETSc.Object]
-    for kind in kinds:
-        kinds.extend(kind.__subclasses__())
-    items = gc.get_objects()
-    return list(map(weakref.ref, compress(items, map(set(kinds).__contains__, map(type, items)))))
 
 
 def _watch(comm: MPI.Comm) -> None:
