@@ -6,7 +6,8 @@
     anything else                                        direct             the whole system
 
 Multigrid may stand in for the first two factors. Where the user has set no options, a method that
-fails gives way for good, with a warning: multigrid to a factor, and that to the direct method.
+fails gives way, with a warning: multigrid to a factor, and that to the direct method. If the last
+fails too, the first returns.
 """
 
 from __future__ import annotations
@@ -33,7 +34,11 @@ from fx_l2rom.optimality.system import OptimalitySystem, Triple
 
 _FEW_CONTROLS = 100  # about as many solves as the direct method's larger factor costs
 _NEXT: dict[Method, Method] = {"multigrid": "factor", "factor": "direct"}
-_NAMES = {"factor": "a sparse factor of the state's size", "direct": "a factor of the whole system"}
+_NAMES = {
+    "multigrid": "multigrid",
+    "factor": "a sparse factor of the state's size",
+    "direct": "a factor of the whole system",
+}
 
 
 def has_few_controls(system: OptimalitySystem) -> bool:
@@ -73,6 +78,7 @@ class SaddleSolver:
             )
         self._system, self.is_convex = system, is_convex
         self._direct = Direct(system, replace(choices, method="direct", options={}))
+        self._first, self._has_fallen = choices, False
         self._use(choices)
 
     @property
@@ -97,6 +103,7 @@ class SaddleSolver:
         right = system.right_at(point)
         if not norm(system.comm, np.concatenate(right)):
             return right
+        had_fallen = self._has_fallen
         while True:
             # Elimination needs a definite R, which only convexity shows.
             is_open = not is_convex and isinstance(self._solver, Presb)
@@ -107,14 +114,16 @@ class SaddleSolver:
                 return self._last.solve(point)
             except ConvergenceError as error:
                 is_final = isinstance(error, MissingSolverError | OutOfMemoryError)
-                if is_final or self._choices.options or isinstance(self._last, Direct):
+                if not (is_final or self._choices.options or isinstance(self._last, Direct)):
+                    self._change(replace(self._choices, method=_NEXT[self.method]), point, error)
+                    self._has_fallen = True
+                    continue
+                if self._has_fallen:
+                    self._change(self._first, point, error)
+                # What failed at another point may succeed here, as it would in a new model.
+                may_retry, had_fallen, self._has_fallen = had_fallen, False, False
+                if not may_retry:
                     raise self._explained(error, point) from None
-                method = _NEXT[self.method]
-                warnings.warn(
-                    f"at μ = {point.tolist()} {error}; from here on {_NAMES[method]} is used",
-                    stacklevel=2,
-                )
-            self._use(replace(self._choices, method=method))
 
     def require_minimum(self, point: Array) -> None:
         """Refuse a cost that has no unique minimum at μ, by the system's inertia."""
@@ -122,6 +131,11 @@ class SaddleSolver:
         if self._system.schur:
             raise ValueError(
                 f"{start}, as far as a multiscale model can show: it is not convex there"
+            )
+        if self.method == "multigrid":
+            warnings.warn(
+                "where the cost is not proved convex, multigrid needs a factor of the whole system",
+                stacklevel=2,
             )
         try:
             falling = self._direct.falling_directions(point)
@@ -135,6 +149,13 @@ class SaddleSolver:
                 f"{start}: it is not convex, and falls without end along {falling} direction(s) "
                 "of the control. Check the signs of its weights"
             )
+
+    def _change(self, choices: Choices, point: Array, error: ConvergenceError) -> None:
+        self._use(choices)
+        warnings.warn(
+            f"at μ = {point.tolist()} {error}; from here on {_NAMES[self.method]} is used",
+            stacklevel=3,
+        )
 
     def _use(self, choices: Choices) -> None:
         system = self._system

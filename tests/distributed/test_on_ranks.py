@@ -14,6 +14,12 @@ def test_the_same_facts_hold_on_three_ranks(name):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
+def test_the_bounds_are_proved_on_two_ranks():
+    tests = HERE.parent / "projection" / "test_proofs.py"
+    done = mpirun(2, "-m", "pytest", "-xq", "-p", "no:cacheprovider", "-k", "not joins", tests)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
 def test_models_that_are_dropped_leave_no_communicator_and_no_object():
     done = mpirun(2, HERE / "many_models.py")
     assert done.returncode == 0, done.stderr

@@ -10,6 +10,7 @@ from setups import Setup, integral, l2, relative, side
 
 import fx_l2rom as fx
 from fx_l2rom.distributed.algebra import Shell
+from fx_l2rom.distributed.inverse import OutOfMemoryError
 from fx_l2rom.examples.builtin import advection_diffusion, diffusion
 from fx_l2rom.examples.channels import channels
 
@@ -323,6 +324,51 @@ def test_petsc_options_change_the_solver_and_not_the_answer(options):
 def test_a_solver_that_does_not_converge_is_an_error(options):
     with pytest.raises(RuntimeError, match=r"no solution at μ = \[1.0\].*did not converge"):
         fx.FullModel(Setup().problem(), petsc_options=options).solve(1.0)
+
+
+def test_a_global_tolerance_acts_like_the_same_option():
+    problem, database = Setup().problem(), PETSc.Options()
+    models = [fx.FullModel(problem), fx.FullModel(problem, petsc_options={"ksp_rtol": 1e-4})]
+    database["fx_l2rom_ksp_rtol"] = 1e-4
+    try:
+        models.append(fx.FullModel(problem))
+        for model in models:
+            model.output(1.0)
+    finally:
+        del database["fx_l2rom_ksp_rtol"]
+    assert models[0].iterations != models[1].iterations == models[2].iterations
+
+
+def test_the_fine_model_has_the_options_of_its_multiscale_model():
+    coarse = fx.MultiscaleModel(Setup().problem(), 2, 2, petsc_options={"ksp_max_it": 1})
+    with pytest.raises(RuntimeError, match="after 1 iterations"):
+        coarse.fine.output(1.0)
+
+
+def test_a_method_that_was_given_up_returns_where_its_successor_fails(monkeypatch):
+    s = Setup(16, wind=fx.LogUniform(1, 1e5))
+    problem = s.problem(state=(s.laplace + s.mu * s.u.dx(0) * s.v) * ufl.dx, target=s.bump)
+    model = fx.FullModel(problem, solver="multigrid")
+    expected = fx.FullModel(problem, solver="direct").output([1e4, 1.0])
+    with pytest.warns(UserWarning, match="from here on a sparse factor"):
+        np.testing.assert_allclose(model.output(1e4), expected[0], rtol=1e-8)
+
+    def fail(*_):
+        raise OutOfMemoryError("the solver ran out of memory")
+
+    monkeypatch.setattr(model._discretisation.solver._solver, "solve", fail)
+    with pytest.warns(UserWarning, match="out of memory; from here on multigrid"):
+        np.testing.assert_allclose(model.output(1.0), expected[1], rtol=1e-8)
+
+
+def test_a_failure_of_multigrid_in_a_reduction_is_named():
+    model, database = fx.FullModel(Setup(16).problem(), solver="multigrid"), PETSc.Options()
+    database["fx_l2rom_energy_ksp_max_it"] = 1
+    try:
+        with pytest.raises(RuntimeError, match=r"fx_l2rom_energy_.*did not converge"):
+            fx.greedy(model, [1.0], 1)
+    finally:
+        del database["fx_l2rom_energy_ksp_max_it"]
 
 
 def test_ctrl_c_inside_gmres_leaves_the_model_usable(monkeypatch):

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 from mpi4py import MPI
 import numpy as np
 import pytest
@@ -55,11 +57,10 @@ def test_a_tolerance_far_below_the_root_of_the_machine_precision_is_met(solver):
     reduced = fx.greedy(model, s.parameters.grid(40), tolerance=5e-9)
     assert reduced.projection.reason == "the tolerance was met"
     found, best = reduced.solve(0.777), model.solve(0.777)
-    assert (
-        l2(found.control - best.control)
-        <= reduced.error_bound(0.777).control
-        < 1e-8 * l2(best.control)
-    )
+    with nullcontext() if solver == "factor" else pytest.warns(UserWarning, match="multigrid"):
+        bound = reduced.error_bound(0.777)
+    assert bound.kind == ("bound" if solver == "factor" else "estimate")
+    assert l2(found.control - best.control) <= bound.control < 1e-8 * l2(best.control)
 
 
 def test_a_tolerance_that_the_rank_cuts_short_is_reported():

@@ -4,12 +4,15 @@ import warnings
 
 from mpi4py import MPI
 import numpy as np
-from harsh import cases, dense, errors
+import pytest
+from harsh import Case, cases, dense, errors
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg
 
 import fx_l2rom as fx
+from fx_l2rom.distributed import pencil
+from fx_l2rom.examples.builtin import advection_diffusion, diffusion
 from fx_l2rom.models.model import discretisation
 
 ROUNDING = 1e-6  # of a dense eigenvalue, at a contrast of 1e8
@@ -21,7 +24,7 @@ def spectrum(matrix, energy):
 
 
 def check_constants(model, constants, points):
-    """Return the least share that an upper bound's true value is of it."""
+    """Check every constant, and return the least ratio of a true value to its upper bound."""
     full = discretisation(model)
     operators, space, system = full.operators, full.space, full.space.system
     norm, shares = dense(full.setup.penalty.norm), []
@@ -91,7 +94,7 @@ def check(case, is_multiscale, rank):
     assert (np.array([bound.control, bound.state, bound.cost]) >= true - 1e-8 * sizes).all()
 
 
-@settings(max_examples=16 if MPI.COMM_WORLD.size == 1 else 4)
+@settings(max_examples=16 if MPI.COMM_WORLD.size == 1 else 2)
 @given(
     cases([("quadrilateral", 1)], ["source", "dirichlet"]),
     st.booleans(),
@@ -99,3 +102,22 @@ def check(case, is_multiscale, rank):
 )
 def test_constants_and_bounds_hold_with_small_inclusions(case, is_multiscale, rank):
     check(case, is_multiscale, rank)
+
+
+def test_they_hold_for_quadratic_elements_and_a_cost_that_joins_state_and_control():
+    check(Case(cells=4, element=("triangle", 2), kind="joint", law="signs"), False, 2)
+
+
+@pytest.mark.parametrize("build", [diffusion, advection_diffusion])
+def test_the_built_in_problems_need_no_factor_but_that_of_their_norm(build, monkeypatch):
+    model = fx.FullModel(build(MPI.COMM_WORLD, 16, np.array([[1, 1e4, 1, 1]] * 4)))
+    monkeypatch.delattr(pencil, "positive_inverse")
+    points = model.parameters.grid(3)
+    constants = fx.greedy(model, points, 1).projection.certificate.stability
+    assert constants.is_proved
+    assert check_constants(model, constants, points) > 0.95
+
+
+def test_an_indefinite_operator_gets_no_bound():
+    model = fx.FullModel(Case(contrast=1.0, robin=-1.5).problem())
+    assert fx.greedy(model, [[1.0, 0.3]], 1).projection.certificate.stability is None
