@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+from mpi4py import MPI
 import numpy as np
 
 from fx_l2rom.distributed.algebra import Array
@@ -35,9 +36,12 @@ class Setup:
     def doubtful_points(self) -> Array:
         """A few μ, the centre first, at which the minimum is not known to be unique. Collective."""
         parameters = self.operators.problem.parameters
-        points = np.vstack([parameters.centre, covering_points(parameters, inner=8, corners=16)])
+        points = covering_points(parameters, inner=8, corners=16)
         if self.operators.problem.cost is None:
             return points[:0]
+        # Rounding keeps ties as ties on any number of ranks.
+        order = np.argsort(np.round([self._least_weight(p) for p in points], 6), kind="stable")
+        points = np.vstack([parameters.centre, points[order]])
         if self.penalty is not None:
             points = points[self.penalty.convexity(points) <= 0]
         return points[: _CHECKED_POINTS if len(parameters) else 1]
@@ -56,6 +60,14 @@ class Setup:
         for point in self.doubtful_points:
             solver.require_minimum(point)
         return solver
+
+    def _least_weight(self, point: Array) -> float:
+        """Return the least diagonal entry of the Hessian at μ, each against that at the centre."""
+        system, least = self.operators.system, np.inf
+        for matrix in (system.penalty, system.observation):
+            own, central = matrix.diagonal(point), np.abs(matrix.diagonal(self.operators.centre))
+            least = (own[central > 0] / central[central > 0]).min(initial=least)
+        return system.comm.allreduce(least, op=MPI.MIN)
 
     @cached_property
     def _beta(self) -> Theta:

@@ -87,6 +87,13 @@ def test_a_cost_without_a_unique_minimum_is_refused(weights, message):
         fx.FullModel(weighted(**weights))
 
 
+def test_a_sign_that_changes_in_one_corner_is_found():
+    s = Setup(5, "triangle", control=("P", 1), **dict.fromkeys("abc", fx.Uniform(0, 1)))
+    penalty = (2.5 - sum(s.constants)) * inner(grad(s.f), grad(s.f))
+    with pytest.raises(ValueError, match=r"no unique minimum at μ = \[1.0, 1.0, 1.0\]"):
+        fx.FullModel(s.problem(cost=(s.u**2 + penalty) * dx, target=None, beta=None))
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("weights", [{"mass": 1e-12}, {"slope": 1e-4}, {"edge": 1.0}])
 def test_a_faint_or_semidefinite_penalty_may_do(weights):
