@@ -29,7 +29,7 @@ from fx_l2rom.distributed.subspaces import is_lagrange, is_real, subspaces
 from fx_l2rom.optimality.operators import Operators
 from fx_l2rom.reduced.atomic import atomic_write
 
-_FORMAT = 2
+_FORMAT = 3
 _SUFFIX = ".checkpoint"
 _UNREADABLE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
 
