@@ -38,19 +38,22 @@ def test_the_coefficient_is_affine_and_has_to_stay_positive():
 def check_interpolation(s, coefficient, tolerance, target=None):
     """Compare with a problem in which the parameters are plain constants."""
 
-    def problem(constants, **more):
-        wanted = s.bump if target is None else target(constants)
-        return s.problem(
+    def problem(parameters, constants, **more):
+        return fx.ControlProblem(
+            parameters,
             state=coefficient(constants) * s.laplace * ufl.dx(degree=6),
-            target=wanted,
+            control=s.f * s.v * ufl.dx,
+            target=s.bump if target is None else target(constants),
+            beta=1e-3,
+            bcs=[fx.dirichlet(s.V, 0.0)],
             observation=ufl.dx(degree=6),
             **more,
         )
 
-    model = fx.FullModel(problem(s.constants, interpolation_tolerance=tolerance))
+    model = fx.FullModel(problem(s.parameters, s.constants, interpolation_tolerance=tolerance))
     for point in s.parameters.sample(2, seed=5):
-        exact = fx.FullModel(problem([fem.Constant(s.mesh, value) for value in point]))
-        assert relative(model.solve(point).state, exact.solve(point).state) < 3 * tolerance
+        exact = fx.FullModel(problem(fx.Parameters(), [fem.Constant(s.mesh, x) for x in point]))
+        assert relative(model.solve(point).state, exact.solve().state) < 3 * tolerance
     return model
 
 
