@@ -108,7 +108,7 @@ def execute(args: argparse.Namespace) -> None:
         job.final.save(folder.staging / "model.npz", fields=args.fields or "control")
     report["figures"] = []
     if not args.no_report:
-        from fx_l2rom.cli.findings import write_report
+        from fx_l2rom.workflow.findings import write_report
 
         drawing = time.perf_counter()
         report["figures"] = write_report(job, report, folder.staging)

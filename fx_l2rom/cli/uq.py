@@ -116,9 +116,13 @@ def _print_field(model: ReducedModel, args: argparse.Namespace) -> None:
     space = cast(StoredSpace, model.fields[args.field].space)
     suffixes = [f"_{i}" for i in range(space.block_size)] if space.block_size > 1 else [""]
     names = [*"xyz"[: space.coordinates.shape[1]]]
+    places = (
+        [space.coordinates] if space.components is None else [space.coordinates, space.components]
+    )
+    names += ["component"] * (space.components is not None)
     names += [name + suffix for name in vars(statistics) for suffix in suffixes]
     if console.is_root():
-        columns = np.column_stack([space.coordinates, *vars(statistics).values()])
+        columns = np.column_stack([*places, *vars(statistics).values()])
         write_table(sys.stdout, names, columns)
 
 

@@ -13,6 +13,7 @@ from functools import cached_property
 
 from mpi4py import MPI
 import basix
+import basix.ufl
 import numpy as np
 from dolfinx import fem
 
@@ -135,6 +136,19 @@ class LiveSpace:
 
     def wrap(self, values: Array) -> fem.Function:
         return self.dofs.wrap(values)
+
+    def nodal(self, basis: Array) -> tuple[LiveSpace, Array]:
+        if all(part.nodes.space is part.field.space for part in self._parts):
+            return self, basis
+        elements = [part.nodes.space.ufl_element() for part in self._parts]
+        element = basix.ufl.mixed_element(elements) if len(elements) > 1 else elements[0]
+        space = fem.functionspace(self.space.mesh, element)
+        values = np.empty((owned_size(space), basis.shape[1]))
+        for part, twin in zip(self._parts, subspaces(space), strict=True):
+            values[twin.owned] = _interpolated(
+                basis[part.field.owned], part.field.space, twin.space
+            )
+        return LiveSpace(all_dofs(space)), values
 
     def gather(self, basis: Array) -> tuple[StoredSpace, Array] | None:
         """Collect a few fields on rank 0 to be written."""

@@ -105,8 +105,8 @@ def _estimates(reduction: Reduction, points: Array) -> tuple[Array, Array]:
     reduced = system.states(points)
     control, state, _ = certificate.errors(points, reduced)
     relative = np.maximum(
-        control / _floored(carried["control"].norms(points)),
-        state / _floored(carried["state"].norms(points)),
+        control / _floored(carried["control"].norms(points, reduced)),
+        state / _floored(carried["state"].norms(points, reduced)),
     )
     if np.isfinite(relative).all() and relative.any():
         return relative, relative

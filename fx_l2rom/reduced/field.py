@@ -30,6 +30,9 @@ class FieldSpace(Protocol):
     def wrap(self, values: Array) -> Any:
         """Turn this rank's entries into a Function if live (collective), or an array if stored."""
 
+    def nodal(self, basis: Array) -> tuple[FieldSpace, Array]:
+        """Return the same fields as values at nodes, which moments are not (collective)."""
+
     def gather(self, basis: Array) -> tuple[StoredSpace, Array] | None:
         """Give rank 0 the space and all rows, in an order free of the rank count (collective)."""
 
@@ -84,6 +87,10 @@ class StoredSpace:
     def wrap(self, values: Array) -> Array:
         """Return shape (dofs,), or (dofs, block_size) for a vector field."""
         return values if self.block_size == 1 else values.reshape(-1, self.block_size)
+
+    def nodal(self, basis: Array) -> tuple[StoredSpace, Array]:
+        """Return the space and the basis, which are values at nodes already."""
+        return self, basis
 
     def gather(self, basis: Array) -> tuple[StoredSpace, Array]:
         """Return the space and the basis, which are whole already."""
@@ -144,9 +151,12 @@ class Field:
         if self.departure is not None and self.departure.own.shape[1] != size:
             raise ValueError(f"a field's departure must have {size} columns")
 
-    def norms(self, points: Array) -> Array:
-        """Return the L² norms at `points` (n, d)."""
-        coordinates = self.system.outputs(points)
+    def norms(self, points: Array, reduced: Array | None = None) -> Array:
+        """Return the L² norms at `points` (n, d); `reduced` spares a projected field its solves."""
+        if reduced is None or self.departure is not None:
+            coordinates = self.system.outputs(points)
+        else:
+            coordinates = self.system.c.times(points, reduced) + self.system.d(points)
         return np.sqrt(np.abs((coordinates @ self.gram * coordinates).sum(axis=1)))
 
     def distances(self, points: Array, reduced: Array) -> Array:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fx_l2rom.parameters.space import Parameters
 from fx_l2rom.parameters.theta import parameters_of
+from fx_l2rom.reduced.assessment import assess
 from fx_l2rom.reduced.certificate import ErrorBound
 from fx_l2rom.reduced.domain import Domain
 from fx_l2rom.reduced.field import Field
@@ -143,25 +144,17 @@ class ReducedModel:
         cost adds its distance from the projected one. The outputs have no bound.
         """
         batch, single = self._query(points)
-        projection = self._projected("error bound")
-        if (certificate := projection.certificate) is None:
+        certificate = self._projected("error bound").certificate
+        if certificate is None:
             raise ValueError(
-                "this model has no error bound: its fields were fitted, or it was saved without one"
+                "this model has no error bound: its fields were fitted twice, or its file has none"
             )
         if certificate.kind == "estimate":
             warnings.warn(
                 f"error_bound gives an estimate here, not a bound: {certificate.doubt}",
                 stacklevel=2,
             )
-        bounds = np.empty((3, len(batch)))
-        for chunk in projection.system.chunks(len(batch)):
-            reduced = projection.system.states(batch[chunk])
-            bounds[:, chunk] = certificate.errors(batch[chunk], reduced)
-            for row, name in enumerate(("control", "state")):
-                if name in self.fields:
-                    bounds[row, chunk] += self.fields[name].distances(batch[chunk], reduced)
-        if self.fitted_cost is not None:
-            bounds[2] += np.abs(self._costs(batch) - projection.costs(batch))
+        bounds, _ = assess(self, batch)
         control, state, cost = bounds[:, 0] if single else bounds
         return ErrorBound(control, state, cost, certificate.reference, certificate.kind)
 

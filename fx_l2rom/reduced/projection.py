@@ -55,15 +55,20 @@ class Projection:
         if self.certificate is not None and self.certificate.blocks != self.system.blocks:
             raise ValueError("the certificate's blocks are not those of the system")
 
-    def costs(self, points: Array) -> Array:
-        """Return ½ zᵀ A[z, z] z − B[z]·z + offset for z = (F, U), shape (k,)."""
+    def costs(self, points: Array, reduced: Array | None = None) -> Array:
+        """Return ½ zᵀ A[z, z] z − B[z]·z + offset for z = (F, U), shape (k,).
+
+        `reduced` are the system's solutions at `points`, if they are at hand.
+        """
         system = self.system
         size = sum(system.blocks or ())
         costs = np.empty(len(points))
-        for chunk in system.chunks(len(points), matrices=True):
+        for chunk in system.chunks(len(points)):
             batch = points[chunk]
-            z = system.states(batch)[:, :size]
-            slope = np.einsum("kij,kj->ki", system.a(batch)[:, :size, :size], z) / 2
+            z = (system.states(batch) if reduced is None else reduced[chunk])[:, :size]
+            slope = (
+                system.a.times(batch, np.pad(z, ((0, 0), (0, system.order - size))))[:, :size] / 2
+            )
             slope -= system.b(batch)[:, :size]
             values = np.einsum("ki,ki->k", slope, z) + self.cost_offset(batch)
             costs[chunk] = require_finite(values, batch, "cost")

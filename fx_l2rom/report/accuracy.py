@@ -15,13 +15,16 @@ from fx_l2rom.report.content import Array, Findings
 
 _ROUNDING = 1e-16  # where a logarithmic axis shows an error of zero
 _COLOURS = {"multiscale": GREEN, "rom": ORANGE, "ddrom": BLUE, "fine": INK}
+_COLOURS |= {"control": PURPLE, "state": GREEN, "cost": INK}
+
+QUANTITIES = ["control", "state", "cost"]
 
 
 def stages(findings: Findings) -> dict[str, tuple[str, str]]:
     """Return the name of each measured model and of its reference, by the key of its error."""
     named = {
         "multiscale": ("GMsFEM", "fine FEM"),
-        "rom": ("greedy", findings.reference),
+        "rom": ("projection", findings.reference),
         "ddrom": ("L² fit", findings.reference),
         "fine": ("saved model", "fine FEM"),
     }
@@ -31,12 +34,12 @@ def stages(findings: Findings) -> dict[str, tuple[str, str]]:
 
 
 def convergence_figure(findings: Findings) -> Figure:
-    """Return the local spectra if there are any, greedy's bounds and the fit's errors."""
+    """Return the local spectra if there are any, the projection's bounds and the fit's errors."""
     count = 2 if findings.spectra is None else 3
     figure, plots = canvas.panels(count, count, 2.3)
     if findings.spectra is not None:
         _spectra(plots[0], findings.spectra)
-    _greedy(plots[-2], findings)
+    _projection(plots[-2], findings)
     _fit(plots[-1], findings)
     for axes in plots:
         if axes.lines:
@@ -59,11 +62,11 @@ def _spectra(axes: Axes, spectra: Array) -> None:
     canvas.logarithmic(axes, "y")
 
 
-def _greedy(axes: Axes, findings: Findings) -> None:
+def _projection(axes: Axes, findings: Findings) -> None:
     projection = findings.model.projection
-    is_certified = projection is not None and projection.certificate is not None
-    label = "largest relative error bound" if is_certified else "largest error indicator"
-    axes.set(title="Greedy", xlabel="rank", ylabel=label)
+    label = f"largest relative error {findings.summary['bounds']['kind']}"
+    step = "round" if findings.summary["tolerance"]["sought"] else "rank"
+    axes.set(title="Projection", xlabel=step, ylabel=label)
     history = np.empty(0) if projection is None else projection.history
     if not np.isfinite(history).any():
         return canvas.remark(axes, "no finite bound yet" if len(history) else "no snapshots")
@@ -76,9 +79,10 @@ def _greedy(axes: Axes, findings: Findings) -> None:
 def _fit(axes: Axes, findings: Findings) -> None:
     axes.set(title="L² fit", xlabel="step", ylabel="relative error on the samples")
     records = [each for each in (findings.uncorrected, findings.model.fit) if each is not None]
-    if not any(each.history.any() for each in records):
-        return canvas.remark(axes, "exact from the start")
-    labels = f"to {findings.reference}", "correction to fine FEM"
+    if not any(each.history.any() and len(each.history) > 1 for each in records):
+        return canvas.remark(axes, "the projection is kept")
+    first = "the projection" if findings.summary["tolerance"]["sought"] else findings.reference
+    labels = f"to {first}", "correction to fine FEM"
     for record, colour, label in zip(records, (BLUE, PURPLE), labels, strict=False):
         marker = "o" if len(record.history) < 30 else ""
         axes.plot(np.maximum(record.history, _ROUNDING), marker=marker, color=colour, label=label)
@@ -101,7 +105,16 @@ def draw_errors(axes: Axes, findings: Findings, column: int, keys: list[str]) ->
         shape = {"multiscale": "s", "fine": "x"}.get(key, "o-" if len(parameters) == 1 else "o")
         size = {"multiscale": 6, "fine": 4.5}.get(key, 3)
         axes.plot(
-            places[order], errors[order], shape, ms=size, color=_COLOURS[key], label=named[key][0]
+            places[order],
+            errors[order],
+            shape,
+            ms=size,
+            color=_COLOURS[key],
+            label=named.get(key, (key,))[0],
+        )
+    if keys == QUANTITIES:
+        axes.axhline(
+            findings.summary["tolerance"]["value"], color=ORANGE, linestyle="--", linewidth=1
         )
     canvas.logarithmic(axes, "y")
     low, high = axes.get_ylim()
@@ -117,7 +130,7 @@ def errors_figure(findings: Findings, column: int) -> Figure:
     figure, named = canvas.sheet(3.5), stages(findings)
     draw_errors(canvas.panel(figure, 0.75, 0.55, 4.5, 2.55), findings, column, list(named))
     axes = canvas.panel(figure, 6.75, 0.55, 3.1, 2.55)
-    axes.set(title="Error budget", xlabel="mean relative error")
+    axes.set(title="The outputs' error budget", xlabel="mean relative error")
     means = np.array([findings.summary["errors"][key] for key in named])
     low = means[means > 0].min() / 10 if means.any() else _ROUNDING
     shown, rows = np.maximum(means, low), np.arange(len(named))

@@ -48,11 +48,12 @@ class Findings:
     uncorrected: FitRecord | None  # the first fit, if a correction followed it
     test_points: Array
     errors: Mapping[str, Array]  # as in the summary, at each of the first few `test_points`
+    numbers: Array | None = None  # (2, n): the mean and the spread of a control of n numbers
 
     @property
     def reference(self) -> str:
-        """The name of the full model that was reduced."""
-        return "fine FEM" if self.spectra is None else "GMsFEM"
+        """The name of the full model that was projected."""
+        return "GMsFEM" if self.summary["bounds"]["against"] == "GMsFEM" else "fine FEM"
 
 
 def affordable_samples(model: ReducedModel, *, seconds: float, least: int, most: int) -> int:

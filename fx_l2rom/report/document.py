@@ -35,15 +35,15 @@ def write_document(findings: Findings, folder: Path) -> list[str]:
         png = contents[f"figures/{name}.png"] = canvas.png(figure)
         return markup.image(png, f"Figure: {name}", caption)
 
-    indices = _sensitivities(findings)
+    indices, is_random = _sensitivities(findings), len(findings.model.parameters) > 0
     column = 0 if indices is None else int(indices.total.value.sum(axis=0).argmax())
     with canvas.styled():
         parts = [
             *_overview(findings, column, show),
             *_problem(findings, show),
-            *_accuracy(findings, column, show),
+            *(_accuracy(findings, column, show) if is_random else ()),
             *_fields(findings, show),
-            *_outputs(findings, indices, show),
+            *(_outputs(findings, indices, show) if is_random else _values(findings)),
             *_run(findings),
         ]
     figures = list(contents)
@@ -59,7 +59,7 @@ def write_document(findings: Findings, folder: Path) -> list[str]:
 
 def _sensitivities(findings: Findings) -> SobolIndices | None:
     model, count = findings.model, len(findings.model.parameters)
-    if count == 1:
+    if count < 2:
         return None
     most = max(min(2**13, 2**22 // (count * len(model.names))), LEAST_SAMPLES)
     samples = affordable_samples(model, seconds=0.6 / (count + 2), least=LEAST_SAMPLES, most=most)
@@ -67,44 +67,62 @@ def _sensitivities(findings: Findings) -> SobolIndices | None:
 
 
 def _overview(findings: Findings, column: int, show: Show) -> Iterator[str]:
-    sizes, errors = findings.summary["sizes"], findings.summary["errors"]
-    steps = dict.fromkeys(sizes[key] for key in ("fine_dofs", "dofs"))
-    numbers = {
-        "unknowns of the state": " → ".join(f"{size:,}" for size in steps),
-        "order of the saved model": str(sizes["order"]),
-    }
-    for key, (name, reference) in list(accuracy.stages(findings).items())[-2:]:
-        numbers[f"{name}: error against {reference}"] = f"{errors[key]:.1e}"
+    summary = findings.summary
+    sizes, errors, bounds, tolerance = (
+        summary[k] for k in ("sizes", "errors", "bounds", "tolerance")
+    )
+    numbers = {f"error of the {name}": _shown(errors[name]) for name in accuracy.QUANTITIES}
+    numbers["unknowns of the state → order of the model"] = (
+        f"{sizes['fine_dofs']:,} → {sizes['order']}"
+    )
     yield markup.highlights(numbers)
-    figure, (control, _) = canvas.sheet(2.95), findings.fields["control"]
-    for left, title, picture, colours in (
+    count = len(findings.errors["control"])
+    limits = ", ".join(f"{_shown(bounds[name])} for the {name}" for name in accuracy.QUANTITIES)
+    yield markup.paragraph(
+        f"These are relative errors against fine FEM, the worst at {count} unseen "
+        f"point{'s' * (count > 1)}. They are {'within' if tolerance['met'] else 'NOT within'} the "
+        f"tolerance of {tolerance['value']:g}. Over the whole domain, the largest error "
+        f"{bounds['kind']}s against {findings.reference} are {limits}."
+    )
+    controls = [name for name in findings.fields if name.startswith("control")]
+    name, figure = [*controls, *findings.fields][0], canvas.sheet(2.95)
+    has_parameters = len(findings.model.parameters) > 0
+    title = f"Mean {name}" if has_parameters else name.capitalize()
+    for left, heading, picture, colours in (
         (0.45, "Coefficient", findings.coefficient, maps.coefficient_colours),
-        (3.6, "Mean control", control, maps.mean_colours),
+        (3.6, title, findings.fields[name][0], maps.mean_colours),
     ):
-        maps.draw_maps(figure, findings, picture, colours(picture), title, (left, 2.55, 2, 2), 1)
-    accuracy.draw_errors(
-        canvas.panel(figure, 7.2, 0.55, 2.65, 2), findings, column, ["rom", "ddrom"]
-    )
-    yield show(
-        "overview",
-        figure,
-        "The coefficient at the parameters' medians, the mean of the optimal control, and the "
-        f"outputs' errors against {findings.reference} before and after the fit.",
-    )
+        maps.draw_maps(figure, findings, picture, colours(picture), heading, (left, 2.55, 2, 2), 1)
+    caption = f"The coefficient, and the optimal {name}."
+    if has_parameters:
+        axes = canvas.panel(figure, 7.2, 0.55, 2.65, 2)
+        accuracy.draw_errors(axes, findings, column, accuracy.QUANTITIES)
+        caption = (
+            f"The coefficient at the parameters' medians, the mean of the optimal {name}, and the "
+            "errors against fine FEM, with the tolerance dashed."
+        )
+    yield show("overview", figure, caption)
+
+
+def _shown(error: float | None) -> str:
+    return "infinite" if error is None else f"{error:.1e}"
 
 
 def _problem(findings: Findings, show: Show) -> Iterator[str]:
     yield markup.heading("The problem")
     yield markup.paragraph(
-        "For each value of the parameters, the control f minimises ½‖u − û‖² + β‖f‖², where the "
-        "state u solves a(u, v) = b(f, v) + source(v). Each form is a sum of fixed terms, weighted "
-        "by functions θ of the parameters. The coefficient that is drawn is the factor of ∇u·∇v "
-        "in a, averaged over each cell and over the axes; in elasticity it is λ + 2μ."
+        "For each value of the parameters, the control f minimises a quadratic cost J(u, f), where "
+        "the state u solves a(u, v) = b(f, v) + source(v). Each form is a sum of fixed terms, "
+        "weighted by functions θ of the parameters. The coefficient that is drawn is the factor of "
+        "∇u·∇v in a, averaged over each cell and over the axes; in elasticity it is λ + 2μ. Without "
+        "such a term, as in Darcy flow, it is the factor of u·v."
     )
     parameters = {}
     for law, run in groupby(findings.model.parameters.distributions.items(), lambda item: item[1]):
         parameters[", ".join(name for name, _ in run)] = _described(law)
-    yield markup.facts({"Discretisation": findings.statement, "Parameters": parameters})
+    yield markup.facts(
+        {"Discretisation": findings.statement, "Parameters": parameters or {"none": ""}}
+    )
     if len(findings.planes) > 1:
         picture = findings.coefficient
         figure = maps.gallery(
@@ -135,15 +153,15 @@ def _accuracy(findings: Findings, column: int, show: Show) -> Iterator[str]:
         caption += " All parameters vary; the axis is the one with the largest Sobol indices."
     yield show("errors", accuracy.errors_figure(findings, column), caption)
 
-    caption = f"Greedy stopped because {summary['greedy']['reason']}. "
+    caption = f"The projection stopped because {summary['greedy']['reason']}. "
     if findings.spectra is not None:
         caption = (
             f"A line for each coarse neighbourhood ({len(findings.spectra):,} in all), without "
             f"zero eigenvalues; small ones belong to features of high contrast. {caption}"
         )
-    if model.projection is not None and model.projection.certificate is None:
-        caption += "The operator was not found coercive, so the model has no error bounds. "
-    elif None in summary["greedy"]["bounds"]:
+    if summary["bounds"]["kind"] == "estimate":
+        caption += "No bound is proved for this problem, so the model has error estimates. "
+    if None in summary["greedy"]["bounds"]:
         caption += "Ranks whose relative bound is infinite have no point. "
     fit = summary["fit"]
     caption += f"The fit stopped because {fit['reason']}. That its matrix is invertible for all "
@@ -155,15 +173,30 @@ def _fields(findings: Findings, show: Show) -> Iterator[str]:
     yield markup.heading("The optimal state and control")
     caption = (
         f"The mean and the standard deviation at each place, from {findings.field_samples:,} "
-        "Sobol points of the projected model."
+        "Sobol points of the saved model."
     )
+    if not len(findings.model.parameters):
+        caption = "The optimum."
     for name, (mean, _) in findings.fields.items():
         if mean.is_vector:
-            caption += f" The {name} is a vector; the lengths of both statistics are drawn."
+            caption += f" The {name} is a vector; lengths are drawn."
         if mean.is_nodal:
             caption += f" The {name} is drawn at the nodes where it acts"
             caption += ", averaged along each view." if len(findings.planes) > 1 else "."
     yield show("fields", maps.fields_figure(findings), caption)
+    if findings.numbers is not None:
+        rows = enumerate(findings.numbers.T)
+        yield markup.table(
+            ["control", "mean", "standard deviation"],
+            ([f"f[{k}]", f"{mean:.4e}", f"{spread:.2e}"] for k, (mean, spread) in rows),
+        )
+
+
+def _values(findings: Findings) -> Iterator[str]:
+    model = findings.model
+    yield markup.heading("The outputs")
+    rows = zip((*model.names, "optimal cost"), (*model.output(), model.cost()), strict=True)
+    yield markup.table(["output", "value"], ([name, f"{value:.6e}"] for name, value in rows))
 
 
 def _outputs(findings: Findings, indices: SobolIndices | None, show: Show) -> Iterator[str]:
@@ -189,9 +222,11 @@ def _outputs(findings: Findings, indices: SobolIndices | None, show: Show) -> It
             for k, name in enumerate(sample.names)
         ),
     )
+    errors = findings.summary["errors"]
     yield markup.note(
         "A digit in brackets is the sampling error in units of the last digit. The model's own "
-        "error comes on top of it. CVaR is the mean of the largest 5 % of the values."
+        f"relative error comes on top of it: {_shown(errors['fine'])} on average in the outputs, and "
+        f"up to {_shown(errors['cost'])} in the cost. CVaR is the mean of the largest 5 % of the values."
     )
     if indices is not None:
         yield show(

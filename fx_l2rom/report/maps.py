@@ -172,6 +172,9 @@ def fields_figure(findings: Findings) -> Figure:
     """Return the mean and the standard deviation of each field."""
     items = []
     for name, (mean, spread) in findings.fields.items():
+        if not len(findings.model.parameters):
+            items.append((name.capitalize(), mean, mean_colours(mean)))
+            continue
         items.append((f"Mean {name}", mean, mean_colours(mean)))
         items.append((f"Spread of the {name}", spread, _spread_colours(spread)))
     return gallery(findings, items)

@@ -23,7 +23,8 @@ Array = NDArray[np.float64]
 class FieldStatistics:
     """The `mean` and `std` at each dof, and the standard error of each due to sampling.
 
-    All four are DOLFINx Functions, or arrays if the model was loaded from a file.
+    All four are DOLFINx Functions, or arrays if the model was loaded from a file. A field whose
+    dofs are moments gets a discontinuous Lagrange space.
     """
 
     mean: Any
@@ -42,20 +43,21 @@ def field_statistics(
     if not isinstance(model, ReducedModel):
         raise TypeError(f"field statistics need a reduced model, not {type(model).__name__}")
     field = model._field(name)
-    size = field.basis.shape[1]
+    space, basis = field.space.nodal(field.basis)
+    size = basis.shape[1]
     count = rounded_samples(samples, len(model.parameters) + size)
     points, _ = model._query(replicate_points(model.parameters, count, seed))
     coordinates = field.system.outputs(points)
     mean = coordinates.mean(axis=0)
     replicates = (coordinates - mean).reshape(REPLICATES, count // REPLICATES, size)
 
-    variance = _mean_square(field.basis, coordinates - mean)
+    variance = _mean_square(basis, coordinates - mean)
     inverse = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
-    scatter = sum(((_mean_square(field.basis, x) - variance) * inverse) ** 2 for x in replicates)
-    mean_error = np.sqrt(_mean_square(field.basis, replicates.mean(axis=1)) / (REPLICATES - 1))
+    scatter = sum(((_mean_square(basis, x) - variance) * inverse) ** 2 for x in replicates)
+    mean_error = np.sqrt(_mean_square(basis, replicates.mean(axis=1)) / (REPLICATES - 1))
     std_error = np.sqrt(variance * scatter / (REPLICATES * (REPLICATES - 1))) / 2
-    values = field.basis @ mean, np.sqrt(variance), mean_error, std_error
-    return FieldStatistics(*map(field.space.wrap, values))
+    values = basis @ mean, np.sqrt(variance), mean_error, std_error
+    return FieldStatistics(*map(space.wrap, values))
 
 
 def _mean_square(basis: Array, coordinates: Array) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 
 from mpi4py import MPI
 import numpy as np
@@ -12,6 +11,7 @@ from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.parallel import collective
 from fx_l2rom.parameters.covering import covering_points
 from fx_l2rom.parameters.space import Parameters
+from fx_l2rom.reduced.assessment import assess
 from fx_l2rom.reduced.model import ReducedModel
 
 QUANTITIES = ("control", "state", "cost")
@@ -45,11 +45,7 @@ def relative(errors: Array, control: Array, state: Array, cost: Array) -> Array:
 def relative_bounds(model: ReducedModel, points: Array, comm: MPI.Comm) -> Array:
     """Return the relative bounds or estimates, shape (3, n). The ranks share the work."""
     own = np.array_split(points, comm.size)[comm.rank]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "error_bound gives an estimate")
-        with collective(comm):
-            bound = model.error_bound(own)
-            norms = [model.fields[name].norms(own) for name in QUANTITIES[:2]]
-            values = np.array([bound.control, bound.state, bound.cost, *norms, model.cost(own)])
+    with collective(comm):
+        values = np.vstack(assess(model, own))
     values = np.hstack(comm.allgather(values))
     return relative(values[:3], *values[3:])

@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh
+from problems import darcy, dirichlet_control, wells
 from setups import Setup, side
 
 import fx_l2rom as fx
-from fx_l2rom.cli.findings import coefficient_at_centre
 from fx_l2rom.cli.main import main
 from fx_l2rom.optimality.assembly import assemble
 from fx_l2rom.report import document
+from fx_l2rom.workflow.pictures import coefficient_at_centre
 from support import mpirun
 
 SMALL = ["--rank", "2", "--samples", "16"]
@@ -60,6 +61,18 @@ def elastic_cube(comm):
     strain, other = ufl.sym(ufl.grad(s.u)), ufl.sym(ufl.grad(s.v))
     energy = 2 * (1 + s.x[2]) * ufl.inner(strain, other) + s.mu * ufl.div(s.u) * ufl.div(s.v)
     return s.problem(state=energy * ufl.dx, target=s.x)
+
+
+def rock(comm):
+    return darcy(4)
+
+
+def rates(comm):
+    return wells(8)
+
+
+def deterministic(comm):
+    return dirichlet_control(4)
 
 
 def problem_file(folder, name):
@@ -122,7 +135,8 @@ def test_the_fields_match_the_closed_form(run, tmp_path):
 def test_the_plotted_errors_average_to_the_reported_ones(run, tmp_path):
     findings = run("diffusion", "--fine", "16", "--coarse", "2", "--modes", "3", "--correct")
     reported = json.loads((tmp_path / "report.json").read_text())["errors"]
-    means = {key: errors.mean() for key, errors in findings.errors.items()}
+    worst = ("control", "state", "cost")
+    means = {key: e.max() if key in worst else e.mean() for key, e in findings.errors.items()}
     assert means == pytest.approx(reported, rel=1e-12, abs=0)
     assert findings.uncorrected is not None
 
@@ -151,7 +165,28 @@ def test_zero_data_give_zero_fields(run, tmp_path):
 
 def test_the_page_says_when_there_are_no_bounds(run, tmp_path):
     run(indefinite, "--coarse", "0")
-    assert "has no error bounds" in (tmp_path / "report.html").read_text()
+    assert "has error estimates" in (tmp_path / "report.html").read_text()
+
+
+def test_a_mixed_state_is_drawn_field_by_field(run):
+    findings = run(rock)
+    assert list(findings.fields) == ["state, field 0", "state, field 1", "control"]
+    # Darcy flow has 1 / κ in front of the flux, and κ's median is 1.
+    np.testing.assert_allclose(findings.coefficient.images[0], 1.0)
+
+
+def test_a_control_of_numbers_is_a_table(run, tmp_path):
+    findings = run(rates)
+    controls = findings.model.control(findings.model.parameters.sobol(1024))
+    np.testing.assert_allclose(findings.numbers, [controls.mean(0), controls.std(0)], rtol=1e-2)
+    assert "f[2]" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.filterwarnings("ignore:greedy stopped")
+def test_a_problem_without_parameters_has_no_statistics(run, tmp_path):
+    findings = run(deterministic)
+    assert findings.summary["errors"]["control"] < 1e-9
+    assert figures(tmp_path) == {"overview", "fields"}
 
 
 def test_a_rank_that_owns_nothing_takes_part(tmp_path):

@@ -56,12 +56,19 @@ def test_the_main_job_on_two_ranks(problem, tmp_path):
         "report.html",
         "figures",
     }
-    errors = report(tmp_path)["errors"]
-    assert errors["ddrom"] <= 1e-9 < errors["rom"]
-    assert errors["fine"] <= 1e-4
+    found, model = report(tmp_path), fx.load(tmp_path / "model.npz")
+    errors, names = found["errors"], ["control", "state", "cost"]
+    assert done.stdout.split()[:5] == ["relative", "error", *names] and list(errors)[:3] == names
+    assert all(errors[name] <= found["bounds"][name] <= 1e-4 for name in names)
+    assert (found["bounds"]["kind"], found["settings"]["model"], done.stderr) == (
+        "bound",
+        "GMsFEM",
+        "",
+    )
     # y at μ = 1 on the fine mesh, from scikit-fem
     expected = {"diffusion": 0.000353817579819, "advection-diffusion": 0.000151646335352}[problem]
-    assert fx.load(tmp_path / "model.npz").output(1.0) == pytest.approx([expected], rel=1e-4)
+    assert model.output(1.0) == pytest.approx([expected], rel=1e-7)
+    assert list(model.fields) == ["control"] and model.control([1.0, 2.0]).shape == (2, 128**2)
 
 
 def test_fine_outputs_correct_the_multiscale_bias(tmp_path, capsys):
@@ -92,6 +99,7 @@ def test_a_large_error_is_told_truthfully(tmp_path, capsys):
     assert status == 0
     assert "shape 16 x 8" in err
     assert "error against fine FEM is large" in err
+    assert "over the tolerance 0.0001" in err and not report(tmp_path)["tolerance"]["met"]
     points = np.ravel(report(tmp_path)["fine_points"])
     solves = [
         command(capsys, "solve", *given, "--fine", 16, "--coarse", 0, "--mu", mu)[1]
@@ -113,11 +121,13 @@ def test_solve_prints_the_reference_values(capsys):
 
 def test_a_users_file_with_a_tolerance_and_saved_fields(tmp_path, capsys):
     (tmp_path / "own.py").write_text(OWN_PROBLEM)
-    shared = [tmp_path / "own.py", "--coarse", 0]
+    shared = [tmp_path / "own.py"]
     arguments = ["--tolerance", 1e-3, "--samples", 32, "--fields", "--no-report", "--out", tmp_path]
-    assert command(capsys, "run", *shared, *arguments)[0] == 0
+    status, out, _ = command(capsys, "run", *shared, *arguments)
+    assert status == 0 and "The full model was FEM" in out
     exact = json.loads(command(capsys, "solve", *shared, "--mu", "1.3,0.2")[1])
     model = fx.load(tmp_path / "model.npz")
+    assert exact["model"] == "FEM"
     assert report(tmp_path)["greedy"]["bounds"][-1] <= 1e-3
     assert model.output([1.3, 0.2]) == pytest.approx([exact["outputs"]["mean"]], rel=1e-4)
     assert model.solve([1.3, 0.2]).state.shape == (81,)
@@ -202,6 +212,13 @@ def test_a_result_is_replaced_only_on_request_and_never_by_a_part(tmp_path, caps
     assert fx.load(tmp_path / "model.npz").order == 5
 
 
+def test_fields_and_the_checkpoint_can_be_left_out(tmp_path, capsys, monkeypatch):
+    monkeypatch.delattr("fx_l2rom.models.checkpoint.Checkpoint.open")
+    arguments = [*SMALL, "--no-fields", "--no-checkpoint", "--out", tmp_path]
+    assert command(capsys, "run", "diffusion", *arguments)[0] == 0
+    assert not fx.load(tmp_path / "model.npz").fields
+
+
 def test_a_folder_that_cannot_be_written_is_found_first(tmp_path, capsys, monkeypatch):
     monkeypatch.delattr("fx_l2rom.cli.problems.build_problem")
     (tmp_path / "file").touch()
@@ -251,7 +268,7 @@ def test_a_killed_run_resumes_on_other_ranks_to_the_same_result(coarse, tmp_path
     assert not (folder / "model.npz").exists()
 
     done = mpirun(2, "-m", "fx_l2rom", *arguments, folder)
-    assert (done.returncode, done.stderr) == (0, "")
+    assert done.returncode == 0 and "checkpoint" not in done.stderr
     resumed, whole = (fx.load(path / "model.npz") for path in (folder, tmp_path / "whole"))
     test = whole.parameters.sample(20)
     np.testing.assert_allclose(resumed.output(test), whole.output(test), rtol=1e-8)

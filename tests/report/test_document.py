@@ -35,10 +35,19 @@ def findings():
     )
     picture = Picture((np.array([[1.0, 1.0], [1e4, np.nan]]),))
     errors = {"multiscale": 1e-3, "rom": 1e-5, "ddrom": 0.0, "fine": 1e-3}
+    errors |= {"control": 2e-3, "state": 1e-5, "cost": 0.0}
     summary = {
         "settings": {"problem": FILE, "shape": (2, 3), "fields": False},
         "sizes": {"fine_dofs": 100, "dofs": 10, "order": 1},
         "errors": errors,
+        "tolerance": {"value": 1e-4, "met": False, "sought": False},
+        "bounds": {
+            "control": None,
+            "state": 1.0,
+            "cost": 1.0,
+            "kind": "bound",
+            "against": "GMsFEM",
+        },
         "greedy": {"reason": "the rank was reached", "bounds": []},
         "fit": {"reason": "it was exact", "invertibility": "definite"},
         "timings": {"fit": 0.25},

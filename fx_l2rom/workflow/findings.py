@@ -1,0 +1,129 @@
+"""From a finished job to its report: all ranks sample the fields, and rank 0 draws and writes."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fx_l2rom.distributed.parallel import on_root
+from fx_l2rom.distributed.subspaces import is_real, owned_size, subspaces
+from fx_l2rom.fem_io.raster import rasters
+from fx_l2rom.models.model import discretisation
+from fx_l2rom.multiscale.model import MultiscaleModel
+from fx_l2rom.optimality.operators import Operators
+from fx_l2rom.problem.objective import controlled_region, regularisation
+from fx_l2rom.report.content import Findings, affordable_samples
+from fx_l2rom.uq.fields import field_statistics
+from fx_l2rom.workflow.job import Job
+from fx_l2rom.workflow.pictures import coefficient_at_centre, field_pictures, picture, plane
+from fx_l2rom.workflow.tolerance import QUANTITIES
+
+_PIXELS = {1: 256, 2: 256, 3: 72}  # a side, by the mesh's dimension
+_REGIONS = {"cell": "the domain", "exterior_facet": "the boundary"}
+
+
+def write_report(job: Job, report: dict[str, Any], folder: Path) -> list[str]:
+    """Write report.html and figures/NAME.png, and return the figures' names. Collective."""
+    findings = _collect(job, report)
+
+    def write() -> list[str]:
+        # Only this rank pays for loading Matplotlib.
+        from fx_l2rom.report.document import write_document
+
+        return write_document(findings, folder)
+
+    return on_root(job.model.problem.mesh.comm, write)
+
+
+def _collect(job: Job, report: dict[str, Any]) -> Findings:
+    """Return what the report shows, as plain data. Collective."""
+    model, operators = job.model, discretisation(job.model).operators
+    mesh = model.problem.mesh
+    grids = rasters(mesh, _PIXELS[mesh.topology.dim])
+    samples = affordable_samples(job.rom, seconds=0.1, least=1024, most=4096)
+    fields, numbers = {}, None
+    for name in ("state", "control"):
+        statistics = field_statistics(job.final, name, samples=samples)
+        space = statistics.mean.function_space
+        if is_real(space):
+            own = np.array(
+                [f.x.array[: owned_size(space)] for f in (statistics.mean, statistics.std)]
+            )
+            numbers = np.hstack(mesh.comm.allgather(own))
+        else:
+            fields |= dict(field_pictures(grids, operators, name, statistics))
+    errors = {key: each.mean(axis=1) for key, each in job.output_errors().items()}
+    return Findings(
+        summary=report,
+        statement=_statement(operators),
+        planes=tuple(map(plane, grids)),
+        coefficient=picture(grids, coefficient_at_centre(operators)),
+        fields=fields,
+        field_samples=samples,
+        spectra=model.spectra if isinstance(model, MultiscaleModel) else None,
+        model=job.final,
+        uncorrected=None if job.final is job.ddrom else job.ddrom.fit,
+        test_points=job.test_points,
+        errors=errors | dict(zip(QUANTITIES, job.checked.errors, strict=True)),
+        numbers=numbers,
+    )
+
+
+def _statement(operators: Operators) -> dict[str, str]:
+    problem, system = operators.problem, operators.system
+    topology = problem.mesh.topology
+    cells = topology.index_map(topology.dim).size_global
+
+    def listed(*parts: Any) -> str:
+        return (
+            ",  ".join(map(str, dict.fromkeys(t for part in parts for t in part.thetas))) or "none"
+        )
+
+    cost = {"Cost J": "the given functional", "Cost taken on": _region(operators.cost.functional)}
+    if problem.cost is None:
+        cost = {
+            "Cost J": "½‖u − û‖² + β‖f‖²",
+            "Observed on": _region(1.0 * problem.observation(domain=problem.mesh)),
+            "β": str(regularisation(problem)),
+        }
+    return {
+        "Mesh": f"{cells:,} {topology.cell_type.name} cells",
+        "State u": _space(problem.state_space),
+        "Control f": _space(problem.control_space),
+        "Controlled on": _region(controlled_region(problem)),
+        **cost,
+        "θ of the state operator": listed(system.stiffness),
+        "θ of the control operator": listed(system.coupling),
+        "θ of the cost's Hessian": listed(system.penalty, system.cross, system.observation),
+        "θ of the cost's gradient": listed(*system.right[:2]),
+        "θ of the load": listed(system.right[2]),
+    }
+
+
+def _space(space: fem.FunctionSpace) -> str:
+    size = space.dofmap.index_map.size_global * space.dofmap.index_map_bs
+    if is_real(space):
+        return f"{size} number{'s' * (size > 1)}"
+
+    def described(field: fem.FunctionSpace) -> str:
+        element = field.ufl_element()
+        family = {"P": "Lagrange"}.get(element.family_name, element.family_name)
+        components = f", {field.value_size} components" if field.value_size > 1 else ""
+        return f"{'discontinuous ' * element.discontinuous}{family} of degree {element.degree}{components}"
+
+    return f"{' and '.join(described(field.space) for field in subspaces(space))}; {size:,} dofs"
+
+
+def _region(form: ufl.Form) -> str:
+    parts = {(each.integral_type(), each.subdomain_id()) for each in form.integrals()}
+    return ", ".join(
+        sorted(
+            _REGIONS.get(kind, "interior facets")
+            + ("" if isinstance(mark, str) else f" where tagged {mark}")
+            for kind, mark in parts
+        )
+    )
