@@ -9,7 +9,8 @@ from fx_l2rom.distributed.algebra import Action, Array
 from fx_l2rom.distributed.parallel import total
 
 _RESOLVED = 1e-14  # the eigenvalues of a Gram matrix that rounding leaves, against its largest
-_PASSES = 8  # each resolves seven more digits, and the last confirms
+_RESOLVING = 2  # passes of seven digits each, which resolve all that a column has
+_PASSES = 10
 
 
 class Basis:
@@ -61,9 +62,13 @@ class Basis:
             is_needed = (sizes[:, None] * np.abs(new) > floor * lengths / 10).any(axis=1)
             if not is_needed.any():
                 return old
-            whitening, inverse, least = _whitened(gram[is_needed][:, is_needed])
+            whitening, inverse, roots = _whitened(gram[is_needed][:, is_needed])
+            if done >= _RESOLVING:
+                # What is still dependent now is so exactly, as when the space has no room left.
+                is_real = roots > 10 * np.sqrt(_RESOLVED) * roots[-1]
+                whitening, inverse = whitening[:, is_real], inverse[is_real]
             whitening, new = np.eye(len(new))[:, is_needed] @ whitening, inverse @ new[is_needed]
-            if done and least > 0.5 and (np.abs(overlap) <= sizes / 10)[:, is_needed].all():
+            if done and roots[0] > 0.5 and (np.abs(overlap) <= sizes / 10)[:, is_needed].all():
                 rotation = _in_order(new, floor * lengths)
                 self._append(times(rest, whitening @ rotation))
                 return np.vstack([old, rotation.T @ new])
@@ -90,12 +95,12 @@ def times(columns: Array, matrix: Array) -> Array:
     return (matrix.T @ columns.T).T
 
 
-def _whitened(gram: Array) -> tuple[Array, Array, float]:
-    """Return W with Wᵀ gram W = I as far as rounding resolves it, W⁻¹, and the least scale."""
+def _whitened(gram: Array) -> tuple[Array, Array, Array]:
+    """Return W with Wᵀ gram W = I as far as rounding resolves it, W⁻¹, and the rising scales."""
     sizes = np.sqrt(np.abs(gram.diagonal()))
     values, axes = np.linalg.eigh((gram + gram.T) / 2 / sizes / sizes[:, None])
     roots = np.sqrt(np.maximum(values, _RESOLVED * max(values[-1], 1.0)))
-    return axes / roots / sizes[:, None], (axes * roots * sizes[:, None]).T, roots[0]
+    return axes / roots / sizes[:, None], (axes * roots * sizes[:, None]).T, roots
 
 
 def _in_order(coordinates: Array, floors: Array) -> Array:

@@ -6,7 +6,6 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
@@ -114,19 +113,9 @@ def build_space(
 
 
 def _boundary_values(operators: Operators) -> tuple[Array, NDArray[np.bool_]]:
-    """Return the shapes that the Dirichlet values are made of, and where they can have any.
-
-    A value counts against the lift inside, which is what the coarse functions are added to.
-    """
-    states, extension = operators.states, operators.extension
-    lifts = operators.lift.terms.copy()
-    for lift in lifts:
-        for values, is_free in zip(
-            *(x.reshape(-1, states.space.dofmap.bs).T for x in (lift, states.free)), strict=True
-        ):
-            values -= operators.comm.allreduce(values[is_free].max(initial=-np.inf), op=MPI.MAX)
-    lifts, is_steered = np.nan_to_num(lifts, posinf=0.0), np.zeros_like(states.free)
-    for term in extension.terms:
+    """Return the shapes that the Dirichlet values are made of, and where they can have any."""
+    lifts, is_steered = operators.boundary_shapes, np.zeros_like(operators.states.free)
+    for term in operators.extension.terms:
         if has_few_controls(operators.system):
             lifts = np.vstack([lifts, local_rows(term).toarray().T])
         else:

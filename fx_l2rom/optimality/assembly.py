@@ -78,7 +78,7 @@ def assemble(problem: ControlProblem) -> Operators:
 
     states = Dofs(problem.state_space, ~boundary.is_fixed)
     data = [(t, terms.finite("the Dirichlet data", g, comm)) for t, g in boundary.data.items()]
-    lift = lifted(states, data, observation, target, problem.parameters.centre)
+    lift, boundary_shapes = lifted(states, data, observation, target, problem.parameters.centre)
     controls, control_mass = control_unknowns(
         problem, cost, penalty, [*coupling, *cross, *extension], preference
     )
@@ -127,6 +127,7 @@ def assemble(problem: ControlProblem) -> Operators:
         extension=terms.cut(extension, everywhere, controls),
         lift=_on(everywhere, lift),
         control_lift=_on(controls, []),
+        boundary_shapes=boundary_shapes,
         lift_force=_on(everywhere, force),
     )
 

@@ -113,6 +113,8 @@ def _by_signs(
 def _joint(operators: Operators) -> Penalty | None:
     system, comm = operators.system, operators.comm
     controls, states = len(operators.controls.indices), len(operators.states.indices)
+    if comm.allreduce(int((system.penalty.diagonal(operators.centre) <= 0).any())):
+        return None
 
     def placed(
         first: PETSc.Mat | None = None,

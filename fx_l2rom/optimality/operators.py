@@ -50,6 +50,7 @@ class Operators:
     extension: AffineMatrix  # E, with rows for all owned entries
     lift: Affine  # g, on all owned entries
     control_lift: Affine  # f₀, on the unknowns
+    boundary_shapes: Array  # what each term of g has on the boundary beyond its trend inside
     lift_force: Affine  # K g at the centre, symmetrised, on all owned entries
     cost_offset: Affine = None  # type: ignore[assignment]  # J(g, f₀); None has it assembled
 

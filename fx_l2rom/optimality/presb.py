@@ -42,6 +42,7 @@ _GMRES = {
 _GOAL = 1e-12  # of a round's residual: as far as one Krylov space carries in double precision
 _CHECK = 1e-3  # of a round that only has to show how large the correction is
 _FEW_ITERATIONS = 3  # a solve this short is cheaper than a new factor
+_ALIKE = 5.0  # a ratio of blocks, whose square is the most by which the error is then underrated
 _REMEMBERED = 64  # values of c, as many as a block of points has
 
 
@@ -65,11 +66,12 @@ class Presb:
         self._mass = system.stiffness.layout.duplicate()  # M
         self._product = Shell()
         self._factor: _Factor | None = None
+        self.is_trusted = False  # the preconditioned residual is the error, up to a small factor
         self._balances: dict[bytes, float] = {}
 
     @property
-    def is_exact(self) -> bool:
-        """Tell whether the preconditioned residual is the error, up to a small factor."""
+    def has_factor(self) -> bool:
+        """Tell whether H is inverted exactly."""
         return self._choices.is_exact
 
     def solve(self, point: Array, start: Array | None = None, accuracy: float = ACCURACY) -> Triple:
@@ -87,12 +89,12 @@ class Presb:
         def correct(residual: Array, wanted: float) -> tuple[Array, float]:
             nonlocal rounds
             rounds += 1
-            goal = (_GOAL, wanted / 10) if self.is_exact or rounds == 1 else (_CHECK, 0.0)
+            goal = (_GOAL, wanted / 10) if self.is_trusted or rounds == 1 else (_CHECK, 0.0)
             with uninterrupted():
                 correction = factor.gmres(residual, goal=(max(goal[0], accuracy / 100), goal[1]))
             self.iterations += factor.gmres.iterations
             # Any other solver has to show by a real correction that it has converged.
-            return correction, factor.gmres.residual if self.is_exact else norm(
+            return correction, factor.gmres.residual if self.is_trusted else norm(
                 system.comm, correction
             )
 
@@ -135,6 +137,7 @@ class Presb:
         else:
             factor.inner.update()
         self._factor, self.factored = factor, self.coefficients(point)
+        self.is_trusted = self.has_factor and self._is_sharp(point, factor.inner)
         return factor
 
     @property
@@ -142,6 +145,20 @@ class Presb:
         """The inverse of the last H."""
         assert self._factor is not None
         return self._factor.inner
+
+    def _is_sharp(self, point: Array, inner: Inverse) -> bool:
+        """Tell whether c² G is like M, as PRESB assumes, or else both are small against L."""
+        comm, ones = self._system.comm, np.ones(self._mass.getLocalSize()[0])
+        schur, square = self.schur.at(point), self.balances(point[None])[0] ** 2
+        rows = np.abs([apply(self._mass, ones), square * schur(ones)])
+        if comm.allreduce(bool((rows.max(axis=0) <= _ALIKE * rows.min(axis=0)).all()), op=MPI.LAND):
+            return True
+        smooth = inner(rows.sum(axis=0))
+        images = np.array(
+            [apply(self._mass, smooth) + square * schur(smooth), apply(self._operator, smooth)]
+        )
+        lower, leading = comm.allreduce(images @ smooth)
+        return lower <= _ALIKE * leading
 
     def _evaluate(self, point: Array) -> None:
         stiffness = self._system.stiffness

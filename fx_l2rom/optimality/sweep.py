@@ -65,7 +65,7 @@ class Sweep:
     def is_cheap(self) -> bool:
         """Tell whether many points cost little more than one."""
         presb = self._solver.presb
-        return self._subspace is not None and presb is not None and presb.is_exact
+        return self._subspace is not None and presb is not None and presb.has_factor
 
     @property
     def is_inexact(self) -> bool:
@@ -121,6 +121,8 @@ class Sweep:
                 if len(group := groups[best]) < _FEWEST:
                     return
                 presb.factor(points[pending[best]])
+            if not presb.is_trusted:
+                return
             gauge = self._gauged(presb.inner, presb.factored)
             found |= self._iterate(presb, gauge, points, group, accuracy)
             pending = [k for k in pending if k not in group]

@@ -17,7 +17,8 @@ from fx_l2rom.distributed.algebra import (
     norm,
     weights,
 )
-from fx_l2rom.distributed.dofs import Dofs
+from fx_l2rom.distributed.dofs import Dofs, bounding_box
+from fx_l2rom.distributed.parallel import total
 from fx_l2rom.distributed.subspaces import is_lagrange, subspaces
 from fx_l2rom.optimality import terms
 from fx_l2rom.optimality.terms import Matrices, Vectors
@@ -27,8 +28,8 @@ from fx_l2rom.problem.objective import controlled_region
 from fx_l2rom.problem.statement import ControlProblem
 
 _TRACE = 1e-24  # the mass that rounding gives a function off a facet: an error of 1e-12, squared
-_NOISE = 1e-12  # a diagonal entry that may be what is left of terms that cancel
-_OFFSET = 1e-2  # a constant that leaves less of the misfit than this would cost four digits of J
+_NOISE = 1e-12  # a share that may be all that is left of terms that cancel
+_OFFSET = 1e-2  # a trend that leaves less of the misfit than this would cost four digits of J
 
 
 def control_unknowns(
@@ -74,33 +75,51 @@ def _exceeds(comm: MPI.Comm, sizes: Array, share: float) -> NDArray[np.bool_]:
 
 def lifted(
     states: Dofs, data: Vectors, observation: Matrices, target: Vectors, centre: Array
-) -> Vectors:
-    """Return the terms of g: the Dirichlet `data`, and inside zero or the data's mean.
+) -> tuple[Vectors, Array]:
+    """Return the terms of g, and what each has on the boundary beyond its trend; (terms, entries).
 
-    The mean is taken if it brings g close to the target, as when both are 2e7 Pa ± 1. The unknowns
-    then hold the variation alone, and keep their digits.
+    g is the Dirichlet `data` on the boundary. Inside it is zero, or the data's mean or affine trend
+    if that brings g much closer to the target, as when both are 2e7 Pa ± 1 or hydrostatic. The
+    unknowns then hold the variation alone, and keep their digits.
     """
-    if not data:
-        return data
-    comm, extended = states.comm, [(theta, g.copy()) for theta, g in data]
-    for part in subspaces(states.space):
-        size = part.space.dofmap.index_map_bs
-        for entries in part.owned.reshape(-1, size).T if is_lagrange(part.space) else ():
-            fixed, free = entries[~states.free[entries]], entries[states.free[entries]]
-            count = comm.allreduce(len(fixed))
-            for _, g in extended:
-                g[free] = comm.allreduce(g[fixed].sum()) / max(count, 1)
 
     def at_centre(vectors: Vectors) -> Array:
         thetas = weights((theta for theta, _ in vectors), centre[None])[0]
         parts = (c * term for c, (_, term) in zip(thetas, vectors, strict=True))
         return sum(parts, np.zeros(len(states.free)))
 
-    def misfit(lift: Vectors) -> float:
-        observed = at_centre([(t, apply(m, at_centre(lift))) for t, m in observation])
-        return norm(comm, observed - at_centre(target))
+    def lift_with(trends: Array) -> Vectors:
+        return [(t, np.where(states.free, x, g)) for (t, g), x in zip(data, trends, strict=True)]
 
-    return extended if misfit(extended) < _OFFSET * misfit(data) else data
+    def misfit(trends: Array) -> float:
+        lift = at_centre(lift_with(trends))
+        observed = at_centre([(theta, apply(term, lift)) for theta, term in observation])
+        return norm(states.comm, observed - at_centre(target))
+
+    values = np.array([g for _, g in data]).reshape(len(data), len(states.free))
+    best = np.zeros_like(values)
+    for degree in (0, 1) if data else ():
+        trends = _trends(states, values, degree)
+        best = trends if misfit(trends) < _OFFSET * misfit(best) else best
+    rest = (values - best) * ~states.free
+    return lift_with(best), np.where(np.abs(rest) > _NOISE * np.abs(best), rest, 0.0)
+
+
+def _trends(states: Dofs, values: Array, degree: int) -> Array:
+    """Fit each component of each row of `values`, on the fixed entries, by a polynomial in x."""
+    comm, trends = states.comm, np.zeros_like(values)
+    low, high = bounding_box(states.space.mesh)
+    for part in filter(lambda part: is_lagrange(part.space), subspaces(states.space)):
+        nodes = part.owned.reshape(-1, part.space.dofmap.index_map_bs)
+        basis = np.ones((len(nodes), 1))
+        if degree:
+            x = part.space.tabulate_dof_coordinates()[: len(nodes), : len(low)]
+            basis = np.hstack([basis, (x - (low + high) / 2) / (high - low).max()])
+        for entries in nodes.T:
+            fixed = basis * ~states.free[entries, None]
+            inverse = np.linalg.pinv(total(comm, fixed.T @ fixed), _NOISE)
+            trends[:, entries] = total(comm, values[:, entries] @ fixed) @ inverse @ basis.T
+    return trends
 
 
 def multipliers(states: Dofs, stiffness: AffineMatrix, centre: Array) -> NDArray[np.bool_] | None:

@@ -25,6 +25,7 @@ from fx_l2rom.reduced.model import ReducedModel
 from fx_l2rom.reduced.projection import Projection
 
 _SAFETY = 2.0  # an estimate is this many times the worst that a snapshot has shown
+_FEW, _DOUBT = 2, 30.0  # snapshots, after which the ratios were up to 15 times too small
 _REMEMBERED = 24  # snapshots; the first, which met a poor model, say little of a good one
 _NOISE = 1e-8  # a relative residual below which the measured errors are the solver's own
 _GUIDED = 2.0  # M ≤ this many c K, so that c K is within a factor of three of H = M + c K
@@ -148,13 +149,13 @@ class Reduction:
 
     def certificate(self) -> Certificate:
         """Return the online half of the bounds or estimates."""
-        sizes = self.galerkin.sizes
+        sizes, safety = self.galerkin.sizes, _SAFETY if len(self._ratios) > _FEW else _DOUBT
         return Certificate(
             self.model.space.description,
             self.residuals.terms(sizes),
             sizes[:2],
             self.stability,
-            None if self.stability else Calibration(_SAFETY * np.max(self._ratios, axis=0).clip(0)),
+            None if self.stability else Calibration(safety * np.max(self._ratios, axis=0).clip(0)),
             self._rounding,
         )
 

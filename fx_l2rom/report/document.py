@@ -114,8 +114,8 @@ def _problem(findings: Findings, show: Show) -> Iterator[str]:
         "For each value of the parameters, the control f minimises a quadratic cost J(u, f), where "
         "the state u solves a(u, v) = b(f, v) + source(v). Each form is a sum of fixed terms, "
         "weighted by functions θ of the parameters. The coefficient that is drawn is the factor of "
-        "∇u·∇v in a, averaged over each cell and over the axes; in elasticity it is λ + 2μ. Without "
-        "such a term, as in Darcy flow, it is the factor of u·v."
+        "∇u·∇v in a, averaged over each cell and over the axes; in elasticity it is λ + 2μ. "
+        "Without such a term, as in Darcy flow, it is the factor of u·v."
     )
     parameters = {}
     for law, run in groupby(findings.model.parameters.distributions.items(), lambda item: item[1]):
@@ -225,8 +225,9 @@ def _outputs(findings: Findings, indices: SobolIndices | None, show: Show) -> It
     errors = findings.summary["errors"]
     yield markup.note(
         "A digit in brackets is the sampling error in units of the last digit. The model's own "
-        f"relative error comes on top of it: {_shown(errors['fine'])} on average in the outputs, and "
-        f"up to {_shown(errors['cost'])} in the cost. CVaR is the mean of the largest 5 % of the values."
+        f"relative error comes on top of it: {_shown(errors['fine'])} on average in the outputs, "
+        f"and up to {_shown(errors['cost'])} in the cost. CVaR is the mean of the largest 5 % of "
+        "the values."
     )
     if indices is not None:
         yield show(

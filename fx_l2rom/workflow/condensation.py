@@ -7,6 +7,7 @@ any μ, so the error bounds hold for it too.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -27,6 +28,7 @@ _SHARE = 0.02  # of the tolerance, which a fit may use up
 _ORDER_PER_PARAMETER, _MOST_ORDER = 15, 30  # beyond that, a fit takes longer than the whole search
 _SAMPLES_PER_PARAMETER = 64
 _STEPS = 20  # Gauss–Newton is near its end by then, if it gets there at all
+_ROOM = 1.4  # a field's order over the number of its modes, at which fits have succeeded
 _FIELD_GAIN = 3  # by which a field's order must fall to be worth a fit
 _SOLVE_SHARE = 5  # LU's n³ takes as long as a fifth as many entries of a product
 
@@ -54,19 +56,15 @@ def condensed(
 
     system, count = model.system, len(model.names)
     both = _with_cost(system, projection.cost_offset)
-    fitted = fitter.fit(both, allowed, each=True)
+    fitted = fitter.fit(
+        both, min(_ORDER_PER_PARAMETER * len(parameters), _MOST_ORDER), allowed, each=True
+    )
     if fitted is None:
         model = l2_optimize(model, train, model.output(train), max_iterations=0, validation=None)
     else:
         outputs, cost = _rows(fitted.system, slice(count)), _rows(fitted.system, slice(count, None))
         model = replace(model, system=outputs, fitted_cost=cost, fit=fitted.fit)
-    # A query of a field is a solve and a product with the basis, and only the solve gets cheaper.
-    if (
-        system.order < _FIELD_GAIN * fitter.order
-        or system.order**3 < _SOLVE_SHARE * size * fitter.order
-    ):
-        return model
-    fields = {name: _field(fitter, model.fields[name], allowed) for name in ("control", "state")}
+    fields = {n: _field(fitter, model.fields[n], allowed, size) for n in ("control", "state")}
     return replace(model, fields={**model.fields, **fields})
 
 
@@ -84,21 +82,19 @@ class _Fitter:
         self.train, self._unseen, self._options, self._tick = train, unseen, options, tick
         self._parameters, system = model.parameters, model.system
         controls, states = system.blocks or (0, 0)
-        order = min(_ORDER_PER_PARAMETER * len(model.parameters), _MOST_ORDER)
         f, u, adjoint = np.split(system.states(train), [controls, controls + states], axis=1)
-        z, w = _leading(f, order // 5), _leading(np.vstack([u, adjoint]), 2 * (order // 5))
-        self._blocks, self._basis = (z.shape[1], w.shape[1]), block_diag(z, w, w)
-        self.order = self._basis.shape[1]
+        self._controls, self._states = _leading(f), _leading(np.vstack([u, adjoint]))
 
-    def fit(self, system: System, allowed: float, *, each: bool) -> ReducedModel | None:
+    def fit(self, system: System, order: int, allowed: float, *, each: bool) -> ReducedModel | None:
         """Fit the outputs of `system`, `each` or in their joint norm, to the `allowed` error."""
-        basis, (a, b, c, d) = self._basis, system.parts
+        z, w = self._controls[:, : order // 5], self._states[:, : 2 * (order // 5)]
+        basis, (a, b, c, d) = block_diag(z, w, w), system.parts
         start = System(
             Affine(a.thetas, basis.T @ a.terms @ basis),
             Affine(b.thetas, b.terms @ basis),
             Affine(c.thetas, c.terms @ basis),
             d,
-            self._blocks,
+            (z.shape[1], w.shape[1]),
         )
         values, exact = system.outputs(self.train), system.outputs(self._unseen)
         names = tuple(map(str, range(values.shape[1])))
@@ -133,13 +129,13 @@ def _sizes(values: Array, *, each: bool) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def _leading(rows: Array, count: int, level: float = 0.0) -> Array:
-    """Return at most `count` principal directions of `rows`, each of which counts alike."""
+def _leading(rows: Array, level: float = 0.0) -> Array:
+    """Return the principal directions of `rows`, each of which counts alike, down to `level`."""
     if not rows.size:
         return np.empty((rows.shape[1], 0))
     _, sizes, axes = np.linalg.svd(rows / _sizes(rows, each=False), full_matrices=False)
     axes = axes * np.where(axes @ np.sqrt(np.arange(2, axes.shape[1] + 2)) < 0, -1, 1)[:, None]
-    return axes[sizes > level][:count].T
+    return axes[sizes > level].T
 
 
 def _with_cost(system: System, offset: Affine) -> System:
@@ -164,19 +160,25 @@ def _rows(system: System, rows: slice) -> System:
     return replace(system, c=kept(system.c), d=kept(system.d))
 
 
-def _field(fitter: _Fitter, field: Field, allowed: float) -> Field:
+def _field(fitter: _Fitter, field: Field, allowed: float, size: int) -> Field:
     """Fit a field in its leading modes. Its lift stays as it is."""
     system, (values, axes) = field.system, np.linalg.eigh(field.gram)
     root = (axes * np.sqrt(np.abs(values))).T  # the basis, in L²-orthonormal coordinates
     varying = replace(system, d=Affine.of([], system.d.shape))
     samples = varying.outputs(fitter.train)
-    modes = _leading(samples @ root.T, fitter.order, allowed / 4)
-    if not modes.size:
+    modes = _leading(samples @ root.T, allowed / 2)
+    # A system spans as many directions as its order, and needs some more to be accurate.
+    order = 5 * math.ceil(_ROOM * modes.shape[1] / 5)
+    # A query is a solve and a product with the basis, and only the solve gets cheaper.
+    gains = system.order >= _FIELD_GAIN * order and system.order**3 >= _SOLVE_SHARE * size * order
+    if not (modes.size and gains and order <= _MOST_ORDER):
         return field
     # The modes as combinations of the basis
     weights = np.linalg.lstsq(samples @ root.T @ modes, samples, rcond=None)[0].T
     c = Affine(system.c.thetas, modes.T @ root @ system.c.terms)
-    fitted = fitter.fit(replace(system, c=c, d=Affine.of([], c.shape[:1])), allowed / 2, each=False)
+    fitted = fitter.fit(
+        replace(system, c=c, d=Affine.of([], c.shape[:1])), order, allowed / 2, each=False
+    )
     if fitted is None:
         return field
     count, lifts = modes.shape[1], len(system.d.thetas)

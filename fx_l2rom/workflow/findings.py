@@ -16,7 +16,7 @@ from fx_l2rom.models.model import discretisation
 from fx_l2rom.multiscale.model import MultiscaleModel
 from fx_l2rom.optimality.operators import Operators
 from fx_l2rom.problem.objective import controlled_region, regularisation
-from fx_l2rom.report.content import Findings, affordable_samples
+from fx_l2rom.report.content import Findings, Picture, affordable_samples
 from fx_l2rom.uq.fields import field_statistics
 from fx_l2rom.workflow.job import Job
 from fx_l2rom.workflow.pictures import coefficient_at_centre, field_pictures, picture, plane
@@ -45,7 +45,8 @@ def _collect(job: Job, report: dict[str, Any]) -> Findings:
     mesh = model.problem.mesh
     grids = rasters(mesh, _PIXELS[mesh.topology.dim])
     samples = affordable_samples(job.rom, seconds=0.1, least=1024, most=4096)
-    fields, numbers = {}, None
+    fields: dict[str, tuple[Picture, Picture]] = {}
+    numbers = None
     for name in ("state", "control"):
         statistics = field_statistics(job.final, name, samples=samples)
         space = statistics.mean.function_space
@@ -113,7 +114,8 @@ def _space(space: fem.FunctionSpace) -> str:
         element = field.ufl_element()
         family = {"P": "Lagrange"}.get(element.family_name, element.family_name)
         components = f", {field.value_size} components" if field.value_size > 1 else ""
-        return f"{'discontinuous ' * element.discontinuous}{family} of degree {element.degree}{components}"
+        family = f"discontinuous {family}" if element.discontinuous else family
+        return f"{family} of degree {element.degree}{components}"
 
     return f"{' and '.join(described(field.space) for field in subspaces(space))}; {size:,} dofs"
 

@@ -4,7 +4,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from setups import Setup
+from setups import Setup, side
 
 import fx_l2rom as fx
 from fx_l2rom.examples.builtin import advection_diffusion, diffusion
@@ -27,6 +27,7 @@ def test_a_sweep_of_one_parameter_needs_no_solve_of_its_own(build, monkeypatch):
     assert len(solves) == 6
 
 
+@pytest.mark.filterwarnings("ignore:.*from here on")
 @pytest.mark.parametrize("most", [24, 128])
 def test_parameters_everywhere_and_over_decades(most, monkeypatch):
     monkeypatch.setattr("fx_l2rom.optimality.subspace._MOST_VECTORS", most)
@@ -41,3 +42,19 @@ def test_parameters_everywhere_and_over_decades(most, monkeypatch):
         outputs={"mean": s.v * ufl.dx, "effort": ufl.TestFunction(s.Q) * ufl.dx},
     )
     assert_as_alone(fx.FullModel(problem), s.parameters.sobol(32))
+
+
+@pytest.mark.filterwarnings("ignore:.*from here on")
+def test_control_and_observation_apart_with_a_tiny_beta():
+    # PRESB's residual then says little of the error, so it must not be trusted.
+    s = Setup(9, "triangle", mu=fx.LogUniform(1e2, 1e4))
+    problem = s.problem(
+        state=(s.laplace + s.mu * s.u * s.v) * ufl.dx,
+        control=s.f * s.v * s.tagged("ds", side(0, 1))(1),
+        observation=s.tagged("dx", lambda x: x[0] < 0.6)(1),
+        beta=1e-12,
+        bcs=[],
+    )
+    points = s.parameters.grid(5)
+    exact = fx.FullModel(problem, solver="direct").output(points)
+    np.testing.assert_allclose(fx.FullModel(problem).output(points), exact, rtol=1e-7)
