@@ -29,12 +29,14 @@ _ROUNDING = 1e-13  # of an assembled row: some hundred sums of entries the size 
 
 def columnwise(action: Callable[[Any, Any], Any], source: Any, result: Any, values: Array) -> Array:
     """Apply a PETSc `action` to a vector or to each column; its two work vectors are destroyed."""
-    columns = values[:, None] if values.ndim == 1 else values
+    columns = np.require(values[:, None] if values.ndim == 1 else values, np.float64, ["F", "W"])
     images = np.empty((result.getLocalSize(), columns.shape[1]), order="F")
-    for j in range(columns.shape[1]):
-        source.array[:] = columns[:, j]
+    for column, image in zip(columns.T, images.T, strict=True):
+        source.placeArray(column)
+        result.placeArray(image)
         action(source, result)
-        images[:, j] = result.array_r
+        source.resetArray()
+        result.resetArray()
     source.destroy()
     result.destroy()
     return images[:, 0] if values.ndim == 1 else images
@@ -45,16 +47,17 @@ def apply(matrix: PETSc.Mat, values: Array, *, transpose: bool = False) -> Array
     rows, columns = matrix.getSizes()[::-1] if transpose else matrix.getSizes()
     if 0 in (rows[1], columns[1], *values.shape[1:]):
         return np.zeros((rows[0], *values.shape[1:]))
-    if values.ndim == 1 or not _is_shared_by_all(matrix):
+    # PETSc's product of a transpose with a dense matrix is three times slower than by columns.
+    if transpose or values.shape[1:] <= (1,) or not _is_shared_by_all(matrix):
         right, left = matrix.createVecs()
         if transpose:
             return columnwise(matrix.multTranspose, left, right, values)
         return columnwise(matrix.mult, right, left, values)
-    values = np.require(values, np.float64, ["F", "W"])
-    size = (columns, (None, values.shape[1]))
-    block = PETSc.Mat().createDense(size, array=values, comm=matrix.comm)
-    product = matrix.transposeMatMult(block) if transpose else matrix.matMult(block)
-    images = np.array(product.getDenseArray(readonly=True), order="F")
+    values, count = np.require(values, np.float64, ["F", "W"]), (None, values.shape[1])
+    images = np.empty((rows[0], count[1]), order="F")
+    block = PETSc.Mat().createDense((columns, count), array=values, comm=matrix.comm)
+    product = PETSc.Mat().createDense((rows, count), array=images, comm=matrix.comm)
+    matrix.matMult(block, product)
     product.destroy()
     block.destroy()
     return images
@@ -313,12 +316,20 @@ def aligned(*matrices: PETSc.Mat) -> tuple[PETSc.Mat, ...]:
     """
     if len(matrices) < 2:
         return matrices
-    pattern = matrices[0].copy()
-    for matrix in matrices[1:]:
-        pattern.axpy(1.0, matrix)
-    copies = tuple(pattern.duplicate() for _ in matrices)
-    pattern.destroy()
-    for copy, matrix in zip(copies, matrices, strict=True):
-        copy.axpy(1.0, matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+    comm = matrices[0].comm.tompi4py()
+    first, *others = (m.getRowIJ() if comm.size == 1 else m.getValuesCSR()[:2] for m in matrices)
+    if comm.allreduce(all(all(map(np.array_equal, first, each)) for each in others), op=MPI.LAND):
+        if comm.size == 1:
+            return matrices
+        copies = tuple(entrywise(np.asarray, matrix) for matrix in matrices)
+    else:
+        pattern = matrices[0].copy()
+        for matrix in matrices[1:]:
+            pattern.axpy(1.0, matrix)
+        copies = tuple(pattern.duplicate() for _ in matrices)
+        pattern.destroy()
+        for copy, matrix in zip(copies, matrices, strict=True):
+            copy.axpy(1.0, matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+    for matrix in matrices:
         matrix.destroy()
     return copies

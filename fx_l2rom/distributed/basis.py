@@ -11,6 +11,7 @@ from fx_l2rom.distributed.parallel import total
 _RESOLVED = 1e-14  # the eigenvalues of a Gram matrix that rounding leaves, against its largest
 _RESOLVING = 2  # passes of seven digits each, which resolve all that a column has
 _PASSES = 10
+_LEAST_ROOM = 64  # columns, so that a basis of the usual size is never copied
 
 
 class Basis:
@@ -53,7 +54,9 @@ class Basis:
         for done in range(_PASSES):
             overlap = total(self._comm, vectors.T @ images)
             old += overlap @ new
-            rest = rest - times(vectors, overlap) if len(self) else rest
+            if len(self):
+                projection = times(vectors, overlap)
+                rest = np.subtract(rest, projection, out=projection)
             if not done and len(self):
                 images = self._product(rest)
             # After the first pass the overlap is small, so that the images still serve.
@@ -70,7 +73,7 @@ class Basis:
             whitening, new = np.eye(len(new))[:, is_needed] @ whitening, inverse @ new[is_needed]
             if done and roots[0] > 0.5 and (np.abs(overlap) <= sizes / 10)[:, is_needed].all():
                 rotation = _in_order(new, floor * lengths)
-                self._append(times(rest, whitening @ rotation))
+                np.matmul((whitening @ rotation).T, rest.T, out=self._room(rotation.shape[1]).T)
                 return np.vstack([old, rotation.T @ new])
             rest = times(rest, whitening)
             images = self._product(rest)
@@ -80,14 +83,15 @@ class Basis:
         """Keep the combinations that the orthonormal columns of `rotation` give."""
         self._store, self._count = times(self.vectors, rotation), rotation.shape[1]
 
-    def _append(self, columns: Array) -> None:
-        known, self._count = self._count, self._count + columns.shape[1]
+    def _room(self, count: int) -> Array:
+        """Append `count` columns, and return them to be filled."""
+        known, self._count = self._count, self._count + count
         if self._count > self._store.shape[1]:
             # Columns that are not yet written take no memory.
-            store = np.empty((len(self._store), 3 * self._count), order="F")
+            store = np.empty((len(self._store), max(3 * self._count, _LEAST_ROOM)), order="F")
             store[:, :known] = self._store[:, :known]
             self._store = store
-        self._store[:, known : self._count] = columns
+        return self._store[:, known : self._count]
 
 
 def times(columns: Array, matrix: Array) -> Array:

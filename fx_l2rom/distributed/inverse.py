@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import Protocol
 
 from mpi4py import MPI
 import numpy as np
@@ -26,7 +27,6 @@ from fx_l2rom.distributed.options import Options, effective_options, published
 
 __all__ = [
     "CHOLESKY",
-    "DIAGONAL",
     "INERTIA",
     "JACOBI_CG",
     "LU",
@@ -35,6 +35,7 @@ __all__ = [
     "ConvergenceError",
     "IndefiniteError",
     "Inverse",
+    "Invertible",
     "MissingSolverError",
     "Options",
     "OutOfMemoryError",
@@ -59,7 +60,18 @@ MULTIGRID_CYCLE: Options = {
 _CG: Options = {"ksp_type": "cg", "ksp_rtol": 1e-14, "ksp_max_it": 2000}
 MULTIGRID_CG: Options = {**MULTIGRID_CYCLE, **_CG, "ksp_rtol": 1e-12}
 JACOBI_CG: Options = {**_CG, "pc_type": "jacobi"}
-DIAGONAL: Options = {"ksp_type": "preonly", "pc_type": "jacobi"}
+
+
+class Invertible(Protocol):
+    """A `matrix` whose inverse can be applied to a vector or to columns."""
+
+    @property
+    def matrix(self) -> PETSc.Mat: ...
+
+    def __call__(self, values: Array) -> Array: ...
+
+    def destroy(self) -> None: ...
+
 
 # Percent above MUMPS's own estimate, which the pivots that an indefinite matrix delays can outgrow
 # many times.
@@ -233,7 +245,9 @@ class Inverse:
             block = wanted[start : start + width]
             scale = scales[block]
             self.ksp.setTolerances(rtol=relative, atol=absolute / scale[0])
-            images[:, block] = scale * self._solve_block(columns[:, block] / scale, transpose)
+            images.T[block] = self._solve_block(
+                np.ascontiguousarray(columns.T[block], float), scale, transpose
+            )
             if self.ksp.getConvergedReason() < 0:
                 self._is_sound = not self._comm.allreduce(bool(self.ksp.pc.getFailedReason()))
                 return failures.of_iteration(self.ksp)
@@ -256,22 +270,25 @@ class Inverse:
             return max(relative, floor), 0.0
         return relative, 0.0 if goal is None else goal[1]
 
-    def _solve_block(self, columns: Array, transpose: bool) -> Array:
-        if columns.shape[1] == 1:
-            result, right = self.ksp.getOperators()[0].createVecs()
-            right.array[self._rows] = columns[:, 0]
+    def _solve_block(self, rows: Array, scales: Array, transpose: bool) -> Array:
+        """Solve for each of `rows`, which are the caller's own copy, in units of its scale."""
+        rows /= scales[:, None]
+        images, comm = np.zeros_like(rows), self.matrix.comm
+        if len(rows) == 1:
+            size = self.matrix.getSizes()[0]
+            right, result = (
+                PETSc.Vec().createWithArray(x[0], size, comm=comm) for x in (rows, images)
+            )
             (self.ksp.solveTranspose if transpose else self.ksp.solve)(right, result)
-            images = result.array_r[self._rows, None].copy()
         else:
-            size = (self.matrix.getSizes()[0], (None, columns.shape[1]))
-            right = PETSc.Mat().createDense(size, comm=self.matrix.comm).setUp()
-            right.getDenseArray()[:] = columns
-            right.assemble()
-            result = right.duplicate()
+            size = (self.matrix.getSizes()[0], (None, len(rows)))
+            right, result = (
+                PETSc.Mat().createDense(size, array=x.T, comm=comm) for x in (rows, images)
+            )
             (self.ksp.matSolveTranspose if transpose else self.ksp.matSolve)(right, result)
-            images = result.getDenseArray(readonly=True).copy(order="F")
         right.destroy()
         result.destroy()
+        images *= scales[:, None]
         return images
 
     def _error(self, kind: type[ConvergenceError], words: str) -> ConvergenceError:

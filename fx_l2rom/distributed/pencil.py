@@ -30,7 +30,7 @@ from fx_l2rom.distributed.algebra import (
 )
 from fx_l2rom.distributed.dofs import Index, noise
 from fx_l2rom.distributed.dominance import Perron
-from fx_l2rom.distributed.inverse import ConvergenceError, Inverse, Options, positive_inverse
+from fx_l2rom.distributed.inverse import ConvergenceError, Invertible, Options, positive_inverse
 
 SLACK = 1e-11  # what rounding may take from a zero eigenvalue, against the largest
 _TOLERANCE = 1e-2  # of a proposal; this only costs sharpness
@@ -70,7 +70,7 @@ class Pencil:
     """X, with its inverse. Every method is collective."""
 
     matrix: PETSc.Mat
-    inverse: Inverse
+    inverse: Invertible
     keys: Index  # of the rows, for a start that no partition changes
     ordering: Options | None  # for the factors that prove; None if there may be none
     smooth: Array | None = None  # a vector near the softest mode, if one is known

@@ -26,6 +26,7 @@ from fx_l2rom.distributed.algebra import (
     zeros,
 )
 from fx_l2rom.distributed.dofs import Index
+from fx_l2rom.distributed.inverse import CHOLESKY, Inverse
 from fx_l2rom.distributed.parallel import total
 from fx_l2rom.models.setup import Setup
 from fx_l2rom.multiscale.basis import independent_columns, replicated
@@ -163,7 +164,7 @@ def _projected_schur(
         return result
     # R⁻¹ is dense, but decays so fast that most entries fall below rounding.
     comm, keys, count = space.operators.comm, space.keys, space.basis.getSize()[1]
-    factor = control_inverse(penalty, "fx_l2rom_schur_", is_mass=False)
+    factor = Inverse(penalty, CHOLESKY, "fx_l2rom_schur_")
     parts = [sparse.csc_array((len(keys), 0))]
     for first in range(0, count, _COLUMNS_AT_ONCE):
         units = 1.0 * (keys[:, None] == np.arange(first, min(first + _COLUMNS_AT_ONCE, count)))

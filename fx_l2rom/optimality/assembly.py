@@ -90,6 +90,7 @@ def assemble(problem: ControlProblem) -> Operators:
     )
     force = _central_force(stiffness, lift, problem.parameters.centre)
 
+    whole_mass = observation[0][1].copy() if _observes_all(problem) else None
     everywhere = Dofs(states.space, np.ones_like(states.free))
     stiff, observed = sharing_pattern(
         *(terms.cut(m, states, states) for m in (stiffness, observation))
@@ -128,8 +129,16 @@ def assemble(problem: ControlProblem) -> Operators:
         lift=_on(everywhere, lift),
         control_lift=_on(controls, []),
         boundary_shapes=boundary_shapes,
+        known_mass=whole_mass,
         lift_force=_on(everywhere, force),
     )
+
+
+def _observes_all(problem: ControlProblem) -> bool:
+    """Tell whether M is the L² norm of the domain, which then need not be assembled again."""
+    measure = problem.observation
+    is_whole = (measure.integral_type(), measure.subdomain_id()) == ("cell", "everywhere")
+    return problem.cost is None and is_whole and not measure.metadata()
 
 
 def _outputs(

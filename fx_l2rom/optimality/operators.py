@@ -51,6 +51,7 @@ class Operators:
     lift: Affine  # g, on all owned entries
     control_lift: Affine  # f₀, on the unknowns
     boundary_shapes: Array  # what each term of g has on the boundary beyond its trend inside
+    known_mass: PETSc.Mat | None  # `whole_mass`, if it came with the cost
     lift_force: Affine  # K g at the centre, symmetrised, on all owned entries
     cost_offset: Affine = None  # type: ignore[assignment]  # J(g, f₀); None has it assembled
 
@@ -70,7 +71,7 @@ class Operators:
     def whole_mass(self) -> PETSc.Mat:
         """The state's L² norm on the domain, with the Dirichlet entries."""
         v, u = self.problem.state.arguments()
-        return terms.matrix("state", ufl.inner(u, v) * ufl.dx)
+        return self.known_mass or terms.matrix("state", ufl.inner(u, v) * ufl.dx)
 
     @cached_property
     def mass(self) -> PETSc.Mat:

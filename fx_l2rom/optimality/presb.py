@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 from mpi4py import MPI
 import numpy as np
@@ -62,12 +63,21 @@ class Presb:
         self.schur = SchurComplement(system, choices.prefix)
         self.factored: Array | None = None  # the `coefficients` of the factor
         self._system, self._choices = system, choices
-        self._operator = system.stiffness.layout.duplicate()  # L
-        self._mass = system.stiffness.layout.duplicate()  # M
         self._product = Shell()
         self._factor: _Factor | None = None
         self.is_trusted = False  # the preconditioned residual is the error, up to a small factor
+        self._check = _CHECK  # by which a round must lower the residual to show the error
         self._balances: dict[bytes, float] = {}
+
+    @cached_property
+    def _operator(self) -> PETSc.Mat:
+        """L, which a sweep with a guide never needs."""
+        return self._system.stiffness.layout.duplicate()
+
+    @cached_property
+    def _mass(self) -> PETSc.Mat:
+        """M."""
+        return self._system.stiffness.layout.duplicate()
 
     @property
     def has_factor(self) -> bool:
@@ -89,9 +99,13 @@ class Presb:
         def correct(residual: Array, wanted: float) -> tuple[Array, float]:
             nonlocal rounds
             rounds += 1
-            goal = (_GOAL, wanted / 10) if self.is_trusted or rounds == 1 else (_CHECK, 0.0)
+            goal = (
+                (max(_GOAL, accuracy / 100), wanted / 10)
+                if self.is_trusted or rounds == 1
+                else (self._check, 0.0)
+            )
             with uninterrupted():
-                correction = factor.gmres(residual, goal=(max(goal[0], accuracy / 100), goal[1]))
+                correction = factor.gmres(residual, goal=goal)
             self.iterations += factor.gmres.iterations
             # Any other solver has to show by a real correction that it has converged.
             return correction, factor.gmres.residual if self.is_trusted else norm(
@@ -109,7 +123,7 @@ class Presb:
         parts = (system.observation, system.schur, system.coupling, system.penalty)
         for k, thetas in enumerate(np.hstack([weights(part.thetas, points) for part in parts])):
             if (key := thetas.tobytes()) not in self._balances:
-                ones = np.ones(self._mass.getLocalSize()[0])
+                ones = np.ones(system.stiffness.layout.getLocalSize()[0])
                 sums = [system.observation.at(points[k])(ones), self.schur.at(points[k])(ones)]
                 observed, controlled = system.comm.allreduce(np.sum(sums, axis=1))
                 if len(self._balances) >= _REMEMBERED:
@@ -137,7 +151,9 @@ class Presb:
         else:
             factor.inner.update()
         self._factor, self.factored = factor, self.coefficients(point)
-        self.is_trusted = self.has_factor and self._is_sharp(point, factor.inner)
+        mismatch = self._mismatch(point, factor.inner)
+        self.is_trusted = self.has_factor and mismatch <= _ALIKE
+        self._check = max(_CHECK / mismatch**2, _GOAL)
         return factor
 
     @property
@@ -146,19 +162,20 @@ class Presb:
         assert self._factor is not None
         return self._factor.inner
 
-    def _is_sharp(self, point: Array, inner: Inverse) -> bool:
-        """Tell whether c² G is like M, as PRESB assumes, or else both are small against L."""
+    def _mismatch(self, point: Array, inner: Inverse) -> float:
+        """Return 1 if c² G is like M, as PRESB assumes, and else how large they are against L.
+
+        The preconditioned matrix then has eigenvalues as small as one over the square of that.
+        """
         comm, ones = self._system.comm, np.ones(self._mass.getLocalSize()[0])
         schur, square = self.schur.at(point), self.balances(point[None])[0] ** 2
         rows = np.abs([apply(self._mass, ones), square * schur(ones)])
         if comm.allreduce(bool((rows.max(axis=0) <= _ALIKE * rows.min(axis=0)).all()), op=MPI.LAND):
-            return True
+            return 1.0
         smooth = inner(rows.sum(axis=0))
-        images = np.array(
-            [apply(self._mass, smooth) + square * schur(smooth), apply(self._operator, smooth)]
-        )
-        lower, leading = comm.allreduce(images @ smooth)
-        return lower <= _ALIKE * leading
+        lower = comm.allreduce(smooth @ (apply(self._mass, smooth) + square * schur(smooth)))
+        leading = abs(comm.allreduce(smooth @ apply(self._operator, smooth)))
+        return max(lower / max(leading, _GOAL * lower, np.finfo(float).tiny), 1.0)
 
     def _evaluate(self, point: Array) -> None:
         stiffness = self._system.stiffness

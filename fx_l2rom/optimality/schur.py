@@ -7,6 +7,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import combinations_with_replacement
 
@@ -14,7 +15,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fx_l2rom.distributed.algebra import Array, apply, diagonal, is_diagonal, scale, transposed
-from fx_l2rom.distributed.inverse import CHOLESKY, DIAGONAL, JACOBI_CG, Inverse
+from fx_l2rom.distributed.inverse import CHOLESKY, JACOBI_CG, Inverse, Invertible
 from fx_l2rom.optimality.system import OptimalitySystem
 from fx_l2rom.parameters.theta import Theta
 from fx_l2rom.reduced.affine import Affine
@@ -23,10 +24,25 @@ Terms = list[tuple[Theta, Callable[[Array], Array]]]
 """An affine sum of matrices, each known by its action on columns."""
 
 
-def control_inverse(matrix: PETSc.Mat, prefix: str, *, is_mass: bool) -> Inverse:
+@dataclass(frozen=True, eq=False)
+class DiagonalInverse:
+    """Stands in for the `Inverse` of a diagonal matrix, at a tenth of its overhead."""
+
+    matrix: PETSc.Mat
+    reciprocals: Array
+
+    def __call__(self, values: Array) -> Array:
+        return (self.reciprocals * values.T).T
+
+    def destroy(self) -> None:
+        self.matrix.destroy()
+
+
+def control_inverse(matrix: PETSc.Mat, prefix: str, *, is_mass: bool) -> Invertible:
     """Invert a definite matrix on the controls, by the cheapest means that its kind allows."""
-    options = DIAGONAL if is_diagonal(matrix) else JACOBI_CG if is_mass else CHOLESKY
-    return Inverse(matrix, options, prefix + "mass_")
+    if is_diagonal(matrix):
+        return DiagonalInverse(matrix, 1 / diagonal(matrix))
+    return Inverse(matrix, JACOBI_CG if is_mass else CHOLESKY, prefix + "mass_")
 
 
 def explicit_schur(left: PETSc.Mat, penalty: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
@@ -43,7 +59,7 @@ class SchurComplement:
 
     def __init__(self, system: OptimalitySystem, prefix: str) -> None:
         self._system, self._prefix = system, prefix
-        self._inverse: Inverse | None = None
+        self._inverse: Invertible | None = None
         self._inverted = np.empty(0)
 
     def penalty_inverse(self, point: Array) -> Callable[[Array], Array]:
@@ -88,9 +104,10 @@ class SchurComplement:
         if self._inverse is None:
             trace = self._system.comm.allreduce(diagonal(self._system.penalty.terms[0]).sum())
             self._inverted = np.sign([trace])
-        return self._inverted[0] * self._inverse_for(self._inverted)(values)
+        images = self._inverse_for(self._inverted)(values)
+        return images if self._inverted[0] > 0 else -images
 
-    def _inverse_for(self, thetas: Array) -> Inverse:
+    def _inverse_for(self, thetas: Array) -> Invertible:
         if self._inverse is None or (thetas != self._inverted).any():
             if self._inverse is not None:
                 self._inverse.destroy()

@@ -28,6 +28,7 @@ _NEAR = 8.0  # the ratio of θ up to which a factor measures errors, which are m
 _SCOUTS = (2, 8)  # points that enrich at once, two a parameter: more would repeat each other
 _FEWEST = 3  # points for which a factor's block iteration beats GMRES
 _PATIENCE = 6  # rounds in which each enriching point's error must fall tenfold
+_ABOVE_ROUNDING = 1e-7  # an accuracy that rounding leaves alone, up to a contrast of 1e7
 _ROUNDING = 1e-15  # of a residual's entry, against its diagonal term: some ten roundings
 
 
@@ -180,17 +181,17 @@ class Sweep:
             worst = far_apart(points[active], 1 + np.log(excess), count)
             scouts = active[worst]
             columns = self._corrections(
-                gauge, points[scouts], coordinates[:, :, worst], balances[scouts]
+                gauge, points[scouts], coordinates[:, :, worst], balances[scouts], accuracy
             )
             subspace.extend(columns, np.hstack(list(coordinates)))
 
     def _corrections(
-        self, gauge: _Gauge, points: Array, coordinates: Array, balances: Array
+        self, gauge: _Gauge, points: Array, coordinates: Array, balances: Array, accuracy: float
     ) -> Array:
         assert self._subspace is not None
         state, adjoint = self._subspace.columns(coordinates)
         of_adjoint, of_state = self._subspace.residuals(points, state, adjoint)
-        if gauge.floor is None and coordinates.any():
+        if gauge.floor is None and coordinates.any() and accuracy < _ABOVE_ROUNDING:
             sizes, pair = (
                 diagonal(gauge.inverse.matrix),
                 np.array([state[:, 0], adjoint[:, 0] / balances[0]]),

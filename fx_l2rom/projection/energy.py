@@ -19,6 +19,7 @@ from fx_l2rom.distributed.algebra import (
     Array,
     apply,
     diagonal,
+    is_symmetric,
     symmetric_part,
 )
 from fx_l2rom.distributed.basis import Basis
@@ -76,6 +77,8 @@ def plain_energy(model: Discretisation) -> Energy:
 def symmetric_at(stiffness: AffineMatrix, thetas: Array) -> PETSc.Mat:
     """Return the symmetric part of Σ thetas[q] K_q."""
     matrix = stiffness.combine(thetas)
+    if is_symmetric(matrix):
+        return matrix
     result = symmetric_part(matrix)
     matrix.destroy()
     return result

@@ -81,7 +81,8 @@ class Reduction:
         if pencil is None or presb is None or proved is None or not proved.is_proved:
             return None
         (balance,) = presb.balances(self.operators.centre[None])
-        return pencil.inverse if proved.observed_constant**2 <= _GUIDED * balance else None
+        is_like = proved.observed_constant**2 <= _GUIDED * balance
+        return pencil.inverse if is_like and isinstance(pencil.inverse, Inverse) else None
 
     def measured(self, point: Array, snapshot: Triple) -> Triple:
         """Learn from a full solution how large errors are, and return it in `operators`' unknowns.

@@ -8,12 +8,15 @@ makes that model the reference of the bounds.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 
+from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.basis import Basis
-from fx_l2rom.distributed.inverse import Inverse
+from fx_l2rom.distributed.inverse import Invertible
 from fx_l2rom.models.trial_space import TrialSpace
 from fx_l2rom.optimality.system import CONTROL, OptimalitySystem
 from fx_l2rom.projection.energy import Energy
@@ -21,6 +24,7 @@ from fx_l2rom.projection.galerkin import Image
 from fx_l2rom.reduced.affine import Affine
 
 _FLOOR = 1e-13  # of a representer's norm: what rounding leaves of one that is in the span
+_COLUMNS_AT_ONCE = 16  # enough for a quick block solve; more only take memory
 _DATA = 3  # the block of the right-hand side, which multiplies 1
 
 
@@ -28,7 +32,11 @@ class Residuals:
     """Follows a growing reduced space. `control_inverse` inverts the control's norm."""
 
     def __init__(
-        self, system: OptimalitySystem, space: TrialSpace, energy: Energy, control_inverse: Inverse
+        self,
+        system: OptimalitySystem,
+        space: TrialSpace,
+        energy: Energy,
+        control_inverse: Invertible,
     ) -> None:
         self._space, self._energy, self._control_inverse = space, energy, control_inverse
         self._of_controls, self._of_states = Basis(control_inverse.matrix), Basis(energy.trial)
@@ -43,19 +51,23 @@ class Residuals:
 
     def add(self, images: list[Image]) -> None:
         """Represent further functionals."""
-        for is_control, basis in ((True, self._of_controls), (False, self._of_states)):
-            own = [image for image in images if (image.row == CONTROL) == is_control]
-            # A symmetric K has the same images in two equations.
-            distinct = {id(image.columns): image.columns for image in own}
-            if not distinct:
-                continue
-            loads = np.concatenate([columns.T for columns in distinct.values()]).T
-            loads = loads if is_control else self._space.restrict(loads)
-            inverse = self._control_inverse if is_control else self._energy.inverse
-            found = basis.extend(inverse(loads), _FLOOR, images=loads)
-            ends = np.cumsum([columns.shape[1] for columns in distinct.values()])
-            parts = dict(zip(distinct, np.split(found, ends[:-1], axis=1), strict=True))
-            self._coordinates += [replace(each, columns=parts[id(each.columns)]) for each in own]
+        # A symmetric K has the same images in two equations.
+        distinct = {id(image.columns): image for image in images}
+        found: dict[int, Array] = {}
+        for is_control in (True, False):
+            own = [image for image in distinct.values() if (image.row == CONTROL) == is_control]
+            for group in _groups(own):
+                loads = np.concatenate([image.columns.T for image in group]).T
+                ends = np.cumsum([image.columns.shape[1] for image in group])
+                parts = np.split(self._represented(loads, is_control=is_control), ends[:-1], axis=1)
+                found |= {id(image.columns): part for image, part in zip(group, parts, strict=True)}
+        self._coordinates += [replace(each, columns=found[id(each.columns)]) for each in images]
+
+    def _represented(self, loads: Array, *, is_control: bool) -> Array:
+        if is_control:
+            return self._of_controls.extend(self._control_inverse(loads), _FLOOR, images=loads)
+        loads = self._space.restrict(loads)
+        return self._of_states.extend(self._energy.inverse(loads), _FLOOR, images=loads)
 
     def terms(self, sizes: tuple[int, int, int]) -> tuple[Affine, Affine, Affine]:
         """Return the maps from (x, 1) to the coordinates of the three residuals' representers."""
@@ -77,3 +89,10 @@ class Residuals:
             residual(1, self._of_states),
             residual(2, self._of_states),
         )
+
+
+def _groups(images: list[Image]) -> Iterator[list[Image]]:
+    """Cut `images` into runs of about `_COLUMNS_AT_ONCE` columns."""
+    starts = np.cumsum([0, *(image.columns.shape[1] for image in images)])
+    for _, run in groupby(zip(starts, images, strict=False), lambda x: x[0] // _COLUMNS_AT_ONCE):
+        yield [image for _, image in run]

@@ -21,7 +21,7 @@ from fx_l2rom.distributed.algebra import (
     transposed,
 )
 from fx_l2rom.distributed.dominance import Links
-from fx_l2rom.distributed.inverse import Inverse
+from fx_l2rom.distributed.inverse import Invertible
 from fx_l2rom.distributed.pencil import Pencil, is_positive
 from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.optimality.cellwise import Cellwise
@@ -34,7 +34,7 @@ from fx_l2rom.reduced.enclosure import Enclosure
 
 
 def stability(
-    model: Discretisation, energy: Pencil | None, control_inverse: Inverse, points: Array
+    model: Discretisation, energy: Pencil | None, control_inverse: Invertible, points: Array
 ) -> Stability | None:
     """Return constants that are sound at `points`, or None where the theory gives no bound.
 

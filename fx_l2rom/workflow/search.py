@@ -25,7 +25,7 @@ from fx_l2rom.reduced.model import ReducedModel
 from fx_l2rom.workflow.tolerance import QUANTITIES, checked_points, relative_bounds
 
 GOAL = 0.8  # of the tolerance, on the points that are checked; the rest is for those between them
-_FIRST_LEVEL = 0.03  # of the tolerance: the least mode kept, as bounds are some ten times errors
+_FIRST_LEVEL = 0.015  # of the tolerance: the least mode kept, as bounds are up to 50 times that
 _MARGIN = 3.0  # by which a round aims below its goal, and a snapshot's error below the least mode
 _BATCH = 8  # snapshots of a round, at least, where a subspace makes them cheap
 _PATIENCE = 6  # rounds in which the bound must fall by a tenth
@@ -62,7 +62,7 @@ class Search:
         self._reduction = Reduction(fine, self._train, prefers_estimates=True)
         self._sweep = fine.sweep(self._reduction.guide())
         self._level = _FIRST_LEVEL * tolerance
-        self._accuracy = max(self._level / _MARGIN, ACCURACY)
+        self._accuracy = max(self._level, ACCURACY)
         self._taken = self._train[:0]
 
     def run(self, tick: Callable[[], None]) -> Outcome:

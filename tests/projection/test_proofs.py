@@ -121,3 +121,12 @@ def test_the_built_in_problems_need_no_factor_but_that_of_their_norm(build, monk
 def test_an_indefinite_operator_gets_no_bound():
     model = fx.FullModel(Case(contrast=1.0, robin=-1.5).problem())
     assert fx.greedy(model, [[1.0, 0.3]], 1).projection.certificate.stability is None
+
+
+@pytest.mark.filterwarnings("ignore:.*from here on")
+def test_a_flux_far_from_a_small_observed_region_with_a_tiny_beta():
+    # PRESB's residual is then small long before the error is.
+    case = Case(18, 9, kind="flux", reaction=1e3, beta=1e-12, is_observed_in_part=True)
+    problem, point = case.problem(), [1e4, 1e2]
+    exact = fx.FullModel(problem, solver="direct").solve(point).cost
+    assert fx.FullModel(problem).solve(point).cost == pytest.approx(exact, rel=1e-7)
