@@ -1,11 +1,13 @@
 """The problems that the offline benchmarks run."""
 
 import warnings
+from dataclasses import replace
 
 from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from scipy.ndimage import gaussian_filter
 
 import fx_l2rom as fx
 from fx_l2rom.examples.builtin import advection_diffusion, diffusion
@@ -19,10 +21,69 @@ warnings.filterwarnings("ignore", "the mesh is too coarse")
 
 
 def square(
-    fine: int, name: str = "diffusion", contrast: float = 1e4, rock: str | None = None
+    fine: int,
+    name: str = "diffusion",
+    contrast: float = 1e4,
+    rock: str | None = None,
+    beta: float = 1e-3,
+    terms: int = 0,
 ) -> fx.ControlProblem:
-    """A built-in problem, on the channels or on the 2D array in the file `rock`."""
-    return BUILT_IN[name](WORLD, fine, channels(contrast) if rock is None else read_array(rock))
+    """A built-in problem, on the channels or on the 2D array in the file `rock`.
+
+    With `terms`, the coefficient is instead κ₁ (1 + Y), for a random field Y of so many parameters.
+    """
+    kappa = channels(contrast) if rock is None else read_array(rock)
+    problem = replace(BUILT_IN[name](WORLD, fine, kappa), beta=beta)
+    if not terms:
+        return problem
+    cells, x = problem.control_space, ufl.SpatialCoordinate(problem.mesh)
+    expansion = fx.karhunen_loeve(cells, terms=terms, length=0.5, std=0.5 / terms**0.6)
+    parameters = fx.Parameters(**expansion.distributions())
+    random = expansion.coefficient(parameters.constants(problem.mesh), fx.read_field(kappa, cells))
+    v, u = problem.state.arguments()
+    return replace(
+        problem,
+        parameters=parameters,
+        state=random * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
+        target=x[0] * x[1] * (1 - x[0]) * (1 - x[1]),
+    )
+
+
+def reservoir(cells: tuple[int, int, int] = (60, 220, 85)) -> fx.ControlProblem:
+    """Pressure control in a generated field of SPE10's size and kind, in feet and millidarcy.
+
+    Smooth layers lie on channelised ones. The parameters multiply the permeability of the first,
+    of the second's sand, and of its shale.
+    """
+    size, random = np.array([1200.0, 2200.0, 170.0]), np.random.default_rng(0)
+
+    def noise(*correlation: float) -> np.ndarray:
+        smooth = gaussian_filter(random.standard_normal((85, 220, 60)), correlation)
+        return smooth / smooth.std()
+
+    is_upper = (np.arange(85) >= 50)[:, None, None]
+    is_sand = np.abs(noise(1.5, 16, 4)) < 0.35
+    decades = np.where(is_upper, 1 + 1.1 * noise(1, 8, 5), np.where(is_sand, 2.9, -1.2))
+    rock = 10 ** np.clip(decades + 0.5 * noise(0.5, 2, 1), -2.7, 4.3)
+
+    box = mesh.create_box(WORLD, [0 * size, size], cells, mesh.CellType.hexahedron)
+    states, controls = fem.functionspace(box, ("Lagrange", 1)), fem.functionspace(box, ("DG", 0))
+    u, v, f = ufl.TrialFunction(states), ufl.TestFunction(states), ufl.TrialFunction(controls)
+    parameters = fx.Parameters(**dict.fromkeys(("upper", "sand", "shale"), fx.LogUniform(0.5, 2)))
+    zones = (is_upper, ~is_upper & is_sand, ~is_upper & ~is_sand)
+    kappa = sum(
+        factor * fx.read_field(rock * zone, controls, positive=False)
+        for factor, zone in zip(parameters.constants(box), zones, strict=True)
+    )
+    along = ufl.SpatialCoordinate(box)[1] / size[1]
+    return fx.ControlProblem(
+        parameters,
+        state=kappa * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
+        control=f * v * ufl.dx,
+        target=4 * along * (1 - along),
+        beta=1e7,  # f is of the size κ / L², so that the penalty is like the misfit
+        bcs=[fx.dirichlet(states, 0.0, lambda x: np.isclose(x[1] * (size[1] - x[1]), 0))],
+    )
 
 
 def cube(fine: int) -> fx.ControlProblem:

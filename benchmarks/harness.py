@@ -17,7 +17,10 @@ _WORKER = "import harness, {module}; harness.work({module}.{name})"
 
 
 def measure(function: Callable[..., dict[str, Any]], ranks: int = 1, **arguments: Any) -> Any:
-    """Call `function` on new ranks. Its result gains `peak`, the largest rank's memory in MB."""
+    """Call `function` on new ranks. Its result's `peak` is the largest rank's memory in MB.
+
+    That is taken at the end, unless the function gives its own.
+    """
     source = Path(inspect.getfile(function))
     launcher = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     program = _WORKER.format(module=source.stem, name=function.__name__)
@@ -33,7 +36,7 @@ def work(function: Callable[..., dict[str, Any]]) -> None:
     from mpi4py import MPI
 
     result = function(**json.loads(sys.argv[1]))
-    result["peak"] = MPI.COMM_WORLD.allreduce(peak(), op=MPI.MAX)
+    result["peak"] = MPI.COMM_WORLD.allreduce(result.get("peak", peak()), op=MPI.MAX)
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(result))
 

@@ -5,16 +5,17 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
+from numpy.typing import ArrayLike
 
 import fx_l2rom as fx
 
 
 class BlockSolver:
-    """What a user would write for a built-in problem. It is set up once and solved for each μ."""
+    """What a user would write for a problem of `cases`. It is set up once and solved for each μ."""
 
     def __init__(self, problem: fx.ControlProblem) -> None:
         domain, states, controls = problem.mesh, problem.state_space, problem.control_space
-        (self.mu,) = problem.state.constants()
+        self.constants = problem.state.constants()
         v, u = problem.state.arguments()
         f, h = ufl.TrialFunction(controls), ufl.TestFunction(controls)
         zero = fem.Constant(domain, 0.0)
@@ -50,14 +51,15 @@ class BlockSolver:
         )
         self._output = fem.form(problem.target * self.fields[1] * ufl.dx)
 
-    def solve(self, mu: float) -> list[fem.Function]:
+    def solve(self, point: ArrayLike) -> list[fem.Function]:
         """Return the control, the state and the adjoint."""
-        self.mu.value = mu
+        for constant, value in zip(self.constants, np.atleast_1d(point), strict=True):
+            constant.value = value
         self.problem.solve()
         return self.fields
 
-    def output(self, mu: float) -> float:
-        self.solve(mu)
+    def output(self, point: ArrayLike) -> float:
+        self.solve(point)
         return self._output.mesh.comm.allreduce(fem.assemble_scalar(self._output))
 
 

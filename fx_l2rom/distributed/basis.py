@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.linalg.blas import dgemm
 
 from fx_l2rom.distributed.algebra import Action, Array
 from fx_l2rom.distributed.parallel import total
@@ -54,9 +55,8 @@ class Basis:
         for done in range(_PASSES):
             overlap = total(self._comm, vectors.T @ images)
             old += overlap @ new
-            if len(self):
-                projection = times(vectors, overlap)
-                rest = np.subtract(rest, projection, out=projection)
+            if len(self) and rest.size:
+                rest = dgemm(-1.0, vectors, overlap, 1.0, rest, overwrite_c=done > 0)
             if not done and len(self):
                 images = self._product(rest)
             # After the first pass the overlap is small, so that the images still serve.

@@ -74,6 +74,7 @@ class Links:
 
     comm: MPI.Comm
     terms: Array  # (Q, entries): this rank's rows, in one pattern
+    thetas: Array  # (Q,)
     energy: Array  # (entries,)
     starts: NDArray[np.integer]  # of the rows among the entries
     diagonals: NDArray[np.intp]  # the places of the diagonal among the entries
@@ -90,7 +91,7 @@ class Links:
         if not comm.allreduce(is_alike and len(diagonals) == len(starts) - 1, op=MPI.LAND):
             return None
         values = np.array([each.data for each in rows])
-        return cls(comm, values, thetas @ values, starts, diagonals)
+        return cls(comm, values, thetas, thetas @ values, starts, diagonals)
 
     def attained(self, coefficients: Array) -> float:
         """Return a Rayleigh quotient of Σ coefficients[q] A_q: the least of any single node."""
@@ -102,18 +103,19 @@ class Links:
 
         `ceiling(D, enough)` bounds the eigenvalues of a diagonal matrix in X.
         """
-        sizes = np.repeat(self.energy[self.diagonals], np.diff(self.starts))
-        is_strong = self.energy < -_STRONG * sizes
-        is_strong[self.diagonals] = True
-        repelling = np.count_nonzero(self.energy > _STRONG * sizes) - len(self.diagonals)
+        limits = np.repeat(_STRONG * self.energy[self.diagonals], np.diff(self.starts))
+        is_strong = np.abs(self.energy) > limits
+        repelling = np.count_nonzero(self.energy > limits) - len(self.diagonals)
         if self.comm.allreduce(repelling):
             return None
         ends = np.zeros((len(self.terms), 2))
+        # Two terms add up to X, so where one is least the other is largest.
+        is_pair = len(self.terms) == 2 and bool((self.thetas > 0).all())
         for q, unit in enumerate(np.eye(len(self.terms))):
             ratios = self.terms[q, is_strong] / self.energy[is_strong]
             attained = self.attained(unit), self.attained(-unit)
             size = np.abs(attained).max()
-            for side, sign in enumerate((1.0, -1.0)):
+            for side, sign in enumerate((1.0,) if is_pair else (1.0, -1.0)):
                 ratio = self.comm.allreduce((sign * ratios).min(initial=np.inf), op=MPI.MIN)
                 # Min-θ hangs on a semidefinite term being known as such.
                 least = attained[side] - _LOOSE * size
@@ -128,14 +130,18 @@ class Links:
                 if ratio < least:
                     return None
                 ends[q, side] = sign * (ratio - 10 * _ROUNDING * abs(ratio))
+        if is_pair:
+            ends[:, 1] = (1 + 10 * _ROUNDING - (self.thetas * ends[:, 0])[::-1]) / self.thetas
         return ends
 
     def _lacking(self, term: Array, ratio: float) -> Array:
         """Return D, without what only the rounding of the assembly has put there."""
         if len(term) == 0:
             return term
-        rest = term - ratio * self.energy
+        rest = -ratio * self.energy
+        rest += term
         centres = rest[self.diagonals]
-        lacking = np.add.reduceat(np.abs(rest), self.starts[:-1]) - np.abs(centres) - centres
+        sums = np.add.reduceat(np.abs(rest, out=rest), self.starts[:-1])
+        lacking = sums - np.abs(centres) - centres
         sizes = np.abs(term[self.diagonals]) + abs(ratio) * self.energy[self.diagonals]
         return np.where(lacking > _ROUNDING * sizes, lacking, 0.0)

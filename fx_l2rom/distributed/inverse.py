@@ -241,17 +241,17 @@ class Inverse:
         is_direct = failures.is_factor(self.ksp.pc) and self.ksp.getType() == "preonly"
         scales = np.ldexp(0.5, np.frexp(sizes)[1])  # powers of 2, which round nothing
         wanted, width = np.flatnonzero(sizes), _BLOCK if is_direct else 1
-        for start in range(0, len(wanted), width):
-            block = wanted[start : start + width]
+        for start in range(0, len(sizes), width) if is_direct else wanted:
+            block = slice(start, start + width)
             scale = scales[block]
             self.ksp.setTolerances(rtol=relative, atol=absolute / scale[0])
-            images.T[block] = self._solve_block(
-                np.ascontiguousarray(columns.T[block], float), scale, transpose
-            )
+            rows = np.divide(columns.T[block], scale[:, None], order="C")
+            self._solve_block(rows, images.T[block], transpose)
+            images[:, block] *= scale
             if self.ksp.getConvergedReason() < 0:
                 self._is_sound = not self._comm.allreduce(bool(self.ksp.pc.getFailedReason()))
                 return failures.of_iteration(self.ksp)
-            self.iterations += len(block) if is_direct else self.ksp.getIterationNumber()
+            self.iterations += len(scale) if is_direct else self.ksp.getIterationNumber()
             self.residual = max(self.residual, self.ksp.getResidualNorm() * scale[0])
         found = _norms(self._comm, images)[wanted]
         if not np.isfinite(found).all():
@@ -270,10 +270,9 @@ class Inverse:
             return max(relative, floor), 0.0
         return relative, 0.0 if goal is None else goal[1]
 
-    def _solve_block(self, rows: Array, scales: Array, transpose: bool) -> Array:
-        """Solve for each of `rows`, which are the caller's own copy, in units of its scale."""
-        rows /= scales[:, None]
-        images, comm = np.zeros_like(rows), self.matrix.comm
+    def _solve_block(self, rows: Array, images: Array, transpose: bool) -> None:
+        """Solve for each of `rows`, into the rows of `images`."""
+        comm = self.matrix.comm
         if len(rows) == 1:
             size = self.matrix.getSizes()[0]
             right, result = (
@@ -288,8 +287,6 @@ class Inverse:
             (self.ksp.matSolveTranspose if transpose else self.ksp.matSolve)(right, result)
         right.destroy()
         result.destroy()
-        images *= scales[:, None]
-        return images
 
     def _error(self, kind: type[ConvergenceError], words: str) -> ConvergenceError:
         return kind(f"the solver {self._name} {words}")

@@ -75,18 +75,12 @@ class Pencil:
     ordering: Options | None  # for the factors that prove; None if there may be none
     smooth: Array | None = None  # a vector near the softest mode, if one is known
 
-    def ceiling(
-        self, matrix: PETSc.Mat, like: tuple[PETSc.Mat, float] | None = None, enough: float = 0.0
-    ) -> float:
-        """Bound the largest eigenvalue of a semidefinite A, which may be a multiple of `like`.
-
-        A bound below `enough` need not be sharp.
-        """
+    def ceiling(self, matrix: PETSc.Mat, enough: float = 0.0) -> float:
+        """Bound the largest eigenvalue of a semidefinite A, sharply or by less than `enough`."""
         if self.matrix.getSize()[0] == 0:
             return 0.0
-        for known, value in filter(None, [(self.matrix, 1.0), like]):
-            if (factor := multiple_of(matrix, known)) is not None:
-                return factor * value * (1 + SLACK)
+        if (factor := multiple_of(matrix, self.matrix)) is not None:
+            return factor * (1 + SLACK)
         if (found := self._perron.ceiling(matrix, enough)) is not None:
             return found
         return self.ceiling_of(partial(apply, matrix), partial(self._exceeds, matrix))

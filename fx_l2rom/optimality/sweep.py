@@ -24,6 +24,7 @@ from fx_l2rom.optimality.system import OptimalitySystem, Triple
 from fx_l2rom.parameters.covering import far_apart
 
 _PROBES = 8  # they underrate an error tenfold once in ten million times
+_ROUGH_PROBES = 4  # of a guide, whose results the caller checks
 _NEAR = 8.0  # the ratio of θ up to which a factor measures errors, which are multiplied by it
 _SCOUTS = (2, 8)  # points that enrich at once, two a parameter: more would repeat each other
 _FEWEST = 3  # points for which a factor's block iteration beats GMRES
@@ -39,6 +40,10 @@ class _Gauge:
     inverse: Inverse
     coefficients: Array | None  # of its H; None for a guide, which is like K
     floor: float | None = None  # the relative error that rounding feigns
+
+    @property
+    def probes(self) -> int:
+        return _ROUGH_PROBES if self.coefficients is None else _PROBES
 
 
 class Sweep:
@@ -133,7 +138,7 @@ class Sweep:
         if gauge is None or gauge.inverse is not inverse or gauge.coefficients is not coefficients:
             assert self._subspace is not None
             gauge, self._gauge = _Gauge(inverse, coefficients), None
-            random = np.array([3**0.5 * noise(self._keys, seed) for seed in range(_PROBES)]).T
+            random = np.array([3**0.5 * noise(self._keys, seed) for seed in range(gauge.probes)]).T
             self._subspace.probe(np.hstack(self._inverted(gauge, random)))
         self._gauge = gauge
         return gauge
@@ -218,7 +223,8 @@ def _excess(
 ) -> Array:
     """Return each point's error over its goal."""
     # The adjoint equation has Hᵀ, and so the probes H⁻¹ω, which come first.
-    errors = np.linalg.norm([seen[1, -_PROBES:], seen[0, :_PROBES]], axis=1) / np.sqrt(_PROBES)
+    count = gauge.probes
+    errors = np.linalg.norm([seen[1, -count:], seen[0, :count]], axis=1) / np.sqrt(count)
     sizes = np.linalg.norm(coordinates, axis=1) / [np.ones(len(balances)), balances]
     rounding = (gauge.floor or 0.0) * np.hypot(*sizes) * ratios
     if gauge.coefficients is None:

@@ -14,10 +14,11 @@ from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.optimality.operators import Operators
 from fx_l2rom.optimality.schur import control_inverse
 from fx_l2rom.optimality.system import Triple
+from fx_l2rom.parameters.theta import ONE
 from fx_l2rom.projection.energy import NEW, plain_energy
 from fx_l2rom.projection.fields import fields
 from fx_l2rom.projection.galerkin import Galerkin
-from fx_l2rom.projection.residuals import Residuals
+from fx_l2rom.projection.residuals import Known, Residuals
 from fx_l2rom.projection.saddle_energy import saddle_energy
 from fx_l2rom.projection.stability import stability
 from fx_l2rom.reduced.certificate import Calibration, Certificate
@@ -29,6 +30,7 @@ _FEW, _DOUBT = 2, 30.0  # snapshots, after which the ratios were up to 15 times 
 _REMEMBERED = 24  # snapshots; the first, which met a poor model, say little of a good one
 _NOISE = 1e-8  # a relative residual below which the measured errors are the solver's own
 _GUIDED = 2.0  # M ≤ this many c K, so that c K is within a factor of three of H = M + c K
+_MILD = 1e-2  # an α above which taking one term of K as X less the others costs two digits at most
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -65,6 +67,11 @@ class Reduction:
             and self.stability.coercivity.lower(points).min() <= 0
         ):
             self.stability = None
+        self._is_mild = (
+            self.stability is not None
+            and self.stability.is_proved
+            and self.stability.coercivity.lower(points).min() >= _MILD
+        )
         self._ratios: deque[Array] = deque([np.zeros(3)], maxlen=_REMEMBERED)
         self._rounding = 0.0
         self._origin: Triple | None = None
@@ -139,13 +146,13 @@ class Reduction:
         galerkin = self.galerkin
         known, system = len(galerkin.states), self.operators.system
         self.energy.enrich(galerkin.states, states)
+        new = galerkin.states.vectors[:, known:]
         if self.energy.pencil is None and system.structure.multipliers is None:
             # Where K may be singular, only the controls Y⁻¹Bᵀw tie the adjoint down.
-            new = galerkin.states.vectors[:, known:]
             pulled = [apply(term, new, transpose=True) for term in system.coupling.terms]
             controls = np.hstack([controls, *map(self._control_inverse, pulled)])
         galerkin.controls.extend(controls, NEW)
-        self.residuals.add(galerkin.update())
+        self.residuals.add(galerkin.update(), self._known(new))
         self.system = galerkin.system()
 
     def certificate(self) -> Certificate:
@@ -176,6 +183,14 @@ class Reduction:
         carried = fields(self.galerkin, system)
         names = operators.system.outputs.names
         return ReducedModel(operators.problem.parameters, system, names, projection, carried)
+
+    def _known(self, states: Array) -> Known | None:
+        system = self.model.operators.system
+        is_plain = self._is_mild and self.model.space.system is system
+        if not (is_plain and system.structure.is_symmetric and ONE in system.stiffness.thetas):
+            return None
+        central = system.stiffness.weights(self.operators.centre)
+        return Known(states, dict(zip(system.stiffness.thetas, central, strict=True)))
 
     def _start(self, operators: Operators) -> None:
         self.galerkin = Galerkin(operators, self.energy)

@@ -17,12 +17,13 @@ from fx_l2rom.distributed.algebra import (
     from_diagonal,
     is_diagonal,
     joined,
+    multiple_of,
     symmetric_part,
     transposed,
 )
 from fx_l2rom.distributed.dominance import Links
 from fx_l2rom.distributed.inverse import Invertible
-from fx_l2rom.distributed.pencil import Pencil, is_positive
+from fx_l2rom.distributed.pencil import SLACK, Pencil, is_positive
 from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.optimality.cellwise import Cellwise
 from fx_l2rom.optimality.constraints import Proof, enclose
@@ -49,9 +50,10 @@ def stability(
     gammas = [_coupling(model, energy, controls, term) for term in couplings.terms]
     fixed = [controls.ceiling(operators.whole_mass.ptap(term)) for term in extension.terms]
     poincare = energy.ceiling(space.mass)
-    observed = energy.ceiling(
-        space.system.observation(operators.centre), like=(space.mass, poincare)
-    )
+    observation = space.system.observation(operators.centre)
+    share = max(multiple_of(observation, space.mass) or 0.0, 0.0)
+    observed = share * poincare * (1 + SLACK) or energy.ceiling(observation)
+    observation.destroy()
     return Stability(
         coercivity=_coercivity(model, energy, points),
         convexity=penalty.convexity,
@@ -61,6 +63,7 @@ def stability(
         poincare_constant=float(np.sqrt(poincare)),
         control_constant=float(np.sqrt(controls.ceiling(operators.control_mass))),
         is_proved=energy.ordering is not None,
+        observed_share=share * (1 - SLACK),
     )
 
 
@@ -68,7 +71,7 @@ def _coupling(model: Discretisation, energy: Pencil, controls: Pencil, term: PET
     """Return γ², the largest eigenvalue of B Y⁻¹ Bᵀ in X."""
     space = model.space
     if is_diagonal(controls.matrix):
-        return energy.ceiling(space.project(explicit_schur(term, controls.matrix, term)))
+        return _projected_ceiling(model, energy, explicit_schur(term, controls.matrix, term))
     coupling = space.project(term, rows_only=True)
 
     def holds(value: float) -> bool:
@@ -81,6 +84,17 @@ def _coupling(model: Discretisation, energy: Pencil, controls: Pencil, term: PET
     return energy.ceiling_of(
         lambda v: apply(coupling, controls.inverse(apply(coupling, v, transpose=True))), holds
     )
+
+
+def _projected_ceiling(
+    model: Discretisation, energy: Pencil, fine: PETSc.Mat, enough: float = 0.0
+) -> float:
+    """Bound the eigenvalues of a matrix on the fine mesh in the trial space, and free it."""
+    matrix = model.space.project(fine)
+    fine.destroy()
+    value = energy.ceiling(matrix, enough)
+    matrix.destroy()
+    return value
 
 
 def _coercivity(model: Discretisation, energy: Pencil, points: Array) -> Enclosure:
@@ -101,8 +115,7 @@ def _coercivity(model: Discretisation, energy: Pencil, points: Array) -> Enclosu
         return 0.0 if (cellwise := cells()) is None else cellwise.lowest(thetas)
 
     def ceiling(entries: Array, enough: float) -> float:
-        matrix = model.space.project(from_diagonal(operators.comm, entries))
-        return energy.ceiling(matrix, enough=enough)
+        return _projected_ceiling(model, energy, from_diagonal(operators.comm, entries), enough)
 
     terms = operators.system.stiffness.terms
     links = Links.of(terms if is_symmetric else [symmetric_part(t) for t in terms], central)

@@ -75,7 +75,8 @@ class Stability:
 
         ‖f − f_r‖_Y ≤ g / ρ + d max σ / (ρ + σ²) over 0 ≤ σ ≤ s,
 
-    and the state and the cost follow from it; docs/method.md has the steps.
+    and the state and the cost follow from it; docs/method.md has the steps. The observed state is
+    off by d + g max σ / (ρ + σ²) at most, which is sharper where the cost observes all of it.
     """
 
     coercivity: Enclosure
@@ -86,9 +87,11 @@ class Stability:
     poincare_constant: float  # ‖v‖ ≤ poincare_constant ‖v‖_X in L² of the whole domain
     control_constant: float  # ‖f‖ ≤ control_constant ‖f‖_Y in L²
     is_proved: bool
+    observed_share: float = 0.0  # M ≥ this times the L² norm, at the centre
 
     def __post_init__(self) -> None:
         numbers = [self.observed_constant, self.poincare_constant, self.control_constant]
+        numbers.append(self.observed_share)
         if self.coupling.shape or self.extension.shape:
             raise ValueError("the terms of coupling and extension must be scalars")
         if not np.isfinite([*numbers, *self.coupling.terms, *self.extension.terms]).all():
@@ -110,8 +113,13 @@ class Stability:
         sigma, seen = np.minimum(s, np.sqrt(rho)), s / np.sqrt(rho + s**2)
         if self.convexity.is_joint:
             sigma, seen = np.sqrt(rho), np.ones_like(s)
-        control = g / rho + d * sigma / (rho + sigma**2)
+        gain = sigma / (rho + sigma**2)
+        control = g / rho + d * gain
         state = self.poincare_constant * (r_state + gamma * control) / alpha + fixed * control
+        if self.observed_share and not self.convexity.is_joint:
+            share = self.observed_share * self.convexity.observation.lower(points)
+            sharper = (d + g * gain) / np.sqrt(np.where(share > 0, share, 1.0))
+            state = np.where(share > 0, np.minimum(state, sharper), state)
         cost = r_adjoint * r_state / alpha + np.maximum(d, g / np.sqrt(rho) + d * seen) ** 2 / 2
         return np.where(holds, [self.control_constant * control, state, cost], np.inf)
 

@@ -25,7 +25,7 @@ from fx_l2rom.reduced.model import ReducedModel
 from fx_l2rom.workflow.tolerance import QUANTITIES, checked_points, relative_bounds
 
 GOAL = 0.8  # of the tolerance, on the points that are checked; the rest is for those between them
-_FIRST_LEVEL = 0.015  # of the tolerance: the least mode kept, as bounds are up to 50 times that
+_FIRST_LEVEL = 0.0175  # of the tolerance: the least mode kept, as bounds are up to 40 times that
 _MARGIN = 3.0  # by which a round aims below its goal, and a snapshot's error below the least mode
 _BATCH = 8  # snapshots of a round, at least, where a subspace makes them cheap
 _PATIENCE = 6  # rounds in which the bound must fall by a tenth
@@ -128,20 +128,22 @@ class Search:
         points, worst = self._train[is_open][chosen], excess.max()
         if is_first and self._coarse is not None:
             self._sweep.learn([self._coarse.snapshot(point) for point in points])
+        reduction.extend(*self._modes(points, None if is_first else worst))
+        self._taken = np.vstack([self._taken, points])
+        return reduction.system.order > order
+
+    def _modes(self, points: Array, excess: float | None) -> tuple[Array, Array]:
+        """Return as many new modes of the snapshots as a bound that is over by `excess` needs."""
         while True:
             snapshots = self._snapshots(points)
-            remainders = Remainders(reduction.galerkin, snapshots)
-            if not is_first:
-                self._level = max(
-                    remainders.largest / min(worst, 1e4) / _MARGIN, ACCURACY / _MARGIN
-                )
+            remainders = Remainders(self._reduction.galerkin, snapshots)
+            if excess is not None:
+                self._level = max(remainders.largest / min(excess, 1e4), ACCURACY) / _MARGIN
             if self._accuracy <= max(self._level, ACCURACY) or not self._sweep.is_inexact:
                 break
             self._accuracy = max(self._level / _MARGIN, ACCURACY)
-        room = max(self._most_vectors() - len(reduction.galerkin.states), 2)
-        reduction.extend(*remainders.modes(self._level, room))
-        self._taken = np.vstack([self._taken, points])
-        return reduction.system.order > order
+        room = max(self._most_vectors() - len(self._reduction.galerkin.states), 2)
+        return remainders.modes(self._level, room)
 
     def _snapshots(self, points: Array) -> list[Triple]:
         solutions = self._fine.approximations(self._sweep, points, self._accuracy)
