@@ -32,6 +32,7 @@ __all__ = [
     "LU",
     "MULTIGRID_CG",
     "MULTIGRID_CYCLE",
+    "SKEW_SMOOTHER",
     "ConvergenceError",
     "IndefiniteError",
     "Inverse",
@@ -54,9 +55,14 @@ MULTIGRID_CYCLE: Options = {
     "ksp_type": "preonly",
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,  # aggregates stop at a jump of the coefficient
+    "pc_gamg_threshold_scale": 0.5,  # or the coarse matrices fill up, and take long to form
     "pc_gamg_aggressive_coarsening": 0,
-    "mg_levels_pc_type": "jacobi",
+    # On flat cells, such as a reservoir's, this takes half the time of Jacobi's smoother.
+    "mg_levels_pc_type": "bjacobi",
+    "mg_levels_sub_pc_type": "icc",
+    "mg_levels_ksp_max_it": 1,
 }
+SKEW_SMOOTHER: Options = {"mg_levels_pc_type": "jacobi", "mg_levels_ksp_max_it": 2}
 _CG: Options = {"ksp_type": "cg", "ksp_rtol": 1e-14, "ksp_max_it": 2000}
 MULTIGRID_CG: Options = {**MULTIGRID_CYCLE, **_CG, "ksp_rtol": 1e-12}
 JACOBI_CG: Options = {**_CG, "pc_type": "jacobi"}
@@ -104,12 +110,16 @@ class Inverse:
         self._rows: NDArray[np.intp] | slice = slice(None)  # of the matrix, in the solver's own
         self.update()
 
-    def update(self) -> None:
-        """Set up for the current values. A factorisation keeps its symbolic analysis."""
+    def update(self, *, is_similar: bool = False) -> None:
+        """Set up for the current values.
+
+        A factorisation keeps its symbolic analysis. Multigrid keeps its interpolation if the matrix
+        `is_similar` to the one that it was made for.
+        """
         if "aij" in self.matrix.getType() and not np.isfinite(self.matrix.norm()):
             self._is_sound = False
             raise self._error(ConvergenceError, "was given a matrix with NaN or infinity")
-        self._checked(self._set_up)
+        self._checked(partial(self._set_up, is_similar))
 
     def __call__(
         self, values: Array, *, transpose: bool = False, goal: tuple[float, float] | None = None
@@ -130,6 +140,11 @@ class Inverse:
                 self.update()
             self._checked(partial(self._solve, columns, sizes, images, transpose, goal))
         return images[:, 0] if values.ndim == 1 else images
+
+    def stop_iterating(self) -> None:
+        """From now on apply the preconditioner alone, which is a fixed linear map."""
+        self._options["ksp_type"] = PETSc.KSP.Type.PREONLY
+        self.ksp.setType(PETSc.KSP.Type.PREONLY)
 
     def inertia(self) -> tuple[int, int, int]:
         """Count the negative, zero and positive eigenvalues, under `CHOLESKY` or `INERTIA`."""
@@ -184,11 +199,10 @@ class Inverse:
                 raise self._error(*failures.of_mumps(code))
             self._options["mat_mumps_icntl_14"] = larger[0]
 
-    def _set_up(self) -> failures.Failure | None:
-        # Anything but a factor is built anew: multigrid would keep the old interpolation.
+    def _set_up(self, is_similar: bool = False) -> failures.Failure | None:
+        may_keep = is_similar or "pc_gamg_reuse_interpolation" in self._options
         if self._is_sound and (
-            failures.is_factor(self.ksp.pc)
-            or ("pc_gamg_reuse_interpolation" in self._options and isinstance(self._rows, slice))
+            failures.is_factor(self.ksp.pc) or (may_keep and isinstance(self._rows, slice))
         ):
             # Without this, PETSc puts the factorisation off until the next solve.
             self.ksp.setOperators(*self.ksp.getOperators())
@@ -272,15 +286,13 @@ class Inverse:
 
     def _solve_block(self, rows: Array, images: Array, transpose: bool) -> None:
         """Solve for each of `rows`, into the rows of `images`."""
-        comm = self.matrix.comm
         if len(rows) == 1:
-            size = self.matrix.getSizes()[0]
-            right, result = (
-                PETSc.Vec().createWithArray(x[0], size, comm=comm) for x in (rows, images)
-            )
+            result, right = self.ksp.getOperators()[0].createVecs()
+            right.array[self._rows] = rows[0]
             (self.ksp.solveTranspose if transpose else self.ksp.solve)(right, result)
+            images[0] = result.array_r[self._rows]
         else:
-            size = (self.matrix.getSizes()[0], (None, len(rows)))
+            size, comm = (self.matrix.getSizes()[0], (None, len(rows))), self.matrix.comm
             right, result = (
                 PETSc.Mat().createDense(size, array=x.T, comm=comm) for x in (rows, images)
             )

@@ -12,6 +12,7 @@ from fx_l2rom.distributed.inverse import (
     CHOLESKY,
     LU,
     MULTIGRID_CYCLE,
+    SKEW_SMOOTHER,
     Inverse,
     Options,
     effective_options,
@@ -53,6 +54,11 @@ class Choices:
         return self.method == "factor" and not self.options
 
     @property
+    def is_plain_multigrid(self) -> bool:
+        """Tell whether it is known to be one cycle of multigrid, as set here."""
+        return self.method == "multigrid" and not self.options
+
+    @property
     def most_iterations(self) -> int:
         return _USERS_ITERATIONS if self.options else _MOST_ITERATIONS[self.method]
 
@@ -62,7 +68,7 @@ class Choices:
         """Return the solver for a matrix of the state's size."""
         defaults = {**(CHOLESKY if structure.is_symmetric else LU), **structure.ordering}
         if self.method == "multigrid" and self.nodes is not None:
-            defaults = dict(multigrid)
+            defaults = {**multigrid, **({} if structure.is_symmetric else SKEW_SMOOTHER)}
             describe_nodes(matrix, self.nodes)
         inner = {
             k.removeprefix("inner_"): v for k, v in self.options.items() if k.startswith("inner_")

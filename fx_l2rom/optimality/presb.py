@@ -42,6 +42,8 @@ _GMRES = {
 }
 _GOAL = 1e-12  # of a round's residual: as far as one Krylov space carries in double precision
 _CHECK = 1e-3  # of a round that only has to show how large the correction is
+_ROUGH = 1e-7  # accuracies from here up are asked for with a margin of 30, which multigrid may use
+_SIMILAR = 5.0  # a ratio of θ over which an old interpolation cost multigrid no iterations
 _FEW_ITERATIONS = 3  # a solve this short is cheaper than a new factor
 _ALIKE = 5.0  # a ratio of blocks, whose square is the most by which the error is then underrated
 _REMEMBERED = 64  # values of c, as many as a block of points has
@@ -62,10 +64,11 @@ class Presb:
         self.iterations = 0
         self.schur = SchurComplement(system, choices.prefix)
         self.factored: Array | None = None  # the `coefficients` of the factor
+        self._founded: Array | None = None  # and those of multigrid's interpolation
         self._system, self._choices = system, choices
         self._product = Shell()
         self._factor: _Factor | None = None
-        self.is_trusted = False  # the preconditioned residual is the error, up to a small factor
+        self._is_alike = False  # the blocks are as PRESB assumes
         self._check = _CHECK  # by which a round must lower the residual to show the error
         self._balances: dict[bytes, float] = {}
 
@@ -84,6 +87,11 @@ class Presb:
         """Tell whether H is inverted exactly."""
         return self._choices.is_exact
 
+    @property
+    def is_trusted(self) -> bool:
+        """Tell whether the preconditioned residual is the error, up to a small factor."""
+        return self.has_factor and self._is_alike
+
     def solve(self, point: Array, start: Array | None = None, accuracy: float = ACCURACY) -> Triple:
         """Return this rank's entries. `start` has the columns U and Λ of an approximation."""
         system, schur, (balance,) = self._system, self.schur.at(point), self.balances(point[None])
@@ -95,22 +103,21 @@ class Presb:
         may_keep = self.iterations <= _FEW_ITERATIONS and norm(system.comm, first) > 0
         factor = (self._factor if may_keep and self._is_near(point) else None) or self.factor(point)
         self.iterations, rounds = 0, 0
+        is_rough = accuracy >= _ROUGH and self._choices.is_plain_multigrid
+        is_trusted = self.is_trusted or (is_rough and self._is_alike)
 
         def correct(residual: Array, wanted: float) -> tuple[Array, float]:
             nonlocal rounds
             rounds += 1
-            goal = (
-                (max(_GOAL, accuracy / 100), wanted / 10)
-                if self.is_trusted or rounds == 1
-                else (self._check, 0.0)
-            )
+            goal = (max(_GOAL, accuracy / 100), wanted / 10)
             with uninterrupted():
-                correction = factor.gmres(residual, goal=goal)
+                correction = factor.gmres(
+                    residual, goal=goal if is_trusted or rounds == 1 else (self._check, 0.0)
+                )
             self.iterations += factor.gmres.iterations
             # Any other solver has to show by a real correction that it has converged.
-            return correction, factor.gmres.residual if self.is_trusted else norm(
-                system.comm, correction
-            )
+            error = factor.gmres.residual if is_trusted else norm(system.comm, correction)
+            return correction, error
 
         cuts = [len(target)]
         solution = refine(system.comm, self._product.action, correct, right, first, cuts, accuracy)
@@ -146,13 +153,16 @@ class Presb:
         shifted = self._operator.duplicate() if factor is None else factor.inner.matrix
         self._operator.copy(shifted, SAME_PATTERN)
         shifted.axpy(1.0, self._mass, SAME_PATTERN)
+        coefficients = self.coefficients(point)
+        is_similar = factor is not None and ratio(coefficients, self._founded) <= _SIMILAR
         if factor is None:
             factor = self._first_factor(shifted)
         else:
-            factor.inner.update()
-        self._factor, self.factored = factor, self.coefficients(point)
+            factor.inner.update(is_similar=is_similar)
+        self._factor, self.factored = factor, coefficients
+        self._founded = self._founded if is_similar else coefficients
         mismatch = self._mismatch(point, factor.inner)
-        self.is_trusted = self.has_factor and mismatch <= _ALIKE
+        self._is_alike = mismatch <= _ALIKE
         self._check = max(_CHECK / mismatch**2, _GOAL)
         return factor
 
@@ -202,6 +212,14 @@ class Presb:
         current = diagonal(self._operator) + diagonal(self._mass)
         is_near = np.abs(current - diagonal(self.inner.matrix)) <= np.abs(current) / 2
         return self._system.comm.allreduce(bool(is_near.all()), op=MPI.LAND)
+
+
+def ratio(coefficients: Array, others: Array | None) -> float:
+    """Return the largest factor between two sets of θ, which is infinite if a sign differs."""
+    if others is None or (np.sign(coefficients) != np.sign(others)).any():
+        return np.inf
+    ratios = coefficients[others != 0] / others[others != 0]
+    return float(np.maximum(ratios, 1 / ratios).max(initial=1.0))
 
 
 def _product(

@@ -16,7 +16,7 @@ import numpy as np
 from fx_l2rom.distributed.algebra import Array, diagonal, norm
 from fx_l2rom.distributed.dofs import Index, noise
 from fx_l2rom.distributed.inverse import ConvergenceError, Inverse
-from fx_l2rom.optimality.presb import Presb
+from fx_l2rom.optimality.presb import Presb, ratio
 from fx_l2rom.optimality.refinement import ACCURACY
 from fx_l2rom.optimality.saddle import SaddleSolver
 from fx_l2rom.optimality.subspace import Subspace
@@ -117,7 +117,7 @@ class Sweep:
         coefficients = {k: presb.coefficients(points[k]) for k in pending}
 
         def near(centre: Array | None) -> list[int]:
-            return [k for k in pending if _ratio(coefficients[k], centre) <= _NEAR]
+            return [k for k in pending if ratio(coefficients[k], centre) <= _NEAR]
 
         while pending:
             if not (group := near(presb.factored)):
@@ -159,7 +159,7 @@ class Sweep:
         assert subspace is not None
         balances, ratios = presb.balances(points), np.ones(len(points))
         if gauge.coefficients is not None:
-            ratios = np.array([_ratio(presb.coefficients(p), gauge.coefficients) for p in points])
+            ratios = np.array([ratio(presb.coefficients(p), gauge.coefficients) for p in points])
         found, history, count = {}, [], np.clip(2 * points.shape[1], *_SCOUTS)
         active = np.arange(len(points))
         while True:
@@ -233,11 +233,3 @@ def _excess(
         goals = np.maximum(accuracy * sizes.min(axis=0) / ratios, rounding) * np.ones((2, 1))
     # Before the first step, an error that is not zero is as large as the solution.
     return np.divide(errors, goals, out=(errors > 0) / accuracy, where=goals > 0).max(axis=0)
-
-
-def _ratio(coefficients: Array, others: Array | None) -> float:
-    """Return the largest factor between two sets of θ, which is infinite if a sign differs."""
-    if others is None or (np.sign(coefficients) != np.sign(others)).any():
-        return np.inf
-    ratios = coefficients[others != 0] / others[others != 0]
-    return float(np.maximum(ratios, 1 / ratios).max(initial=1.0))

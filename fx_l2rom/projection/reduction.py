@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections import deque
-from dataclasses import replace
 
 import numpy as np
 
 from fx_l2rom.distributed.algebra import Array, apply, diagonal
 from fx_l2rom.distributed.garbage import free_garbage
-from fx_l2rom.distributed.inverse import MULTIGRID_CYCLE, Inverse
+from fx_l2rom.distributed.inverse import Inverse
 from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.optimality.operators import Operators
 from fx_l2rom.optimality.schur import control_inverse
@@ -58,8 +57,9 @@ class Reduction:
         pencil = self.energy.pencil
         if prefers_estimates and pencil is not None and pencil.ordering is None:
             # An estimate needs only some fixed linear map that is like X⁻¹, such as one V-cycle.
-            cycle = Inverse(pencil.matrix, MULTIGRID_CYCLE, "fx_l2rom_energy_")
-            self.energy, pencil = replace(self.energy, inverse=cycle), None
+            assert isinstance(pencil.inverse, Inverse)
+            pencil.inverse.stop_iterating()
+            pencil = None
         self.stability = stability(model, pencil, self._control_inverse, points)
         if (
             prefers_estimates

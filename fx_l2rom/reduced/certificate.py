@@ -179,7 +179,10 @@ class Certificate:
     def doubt(self) -> str:
         """Why an estimate is no bound."""
         if self.stability is None:
-            return "the state operator was not shown to be coercive, or the penalty to be definite"
+            return (
+                "the state operator was not shown to be coercive, as multigrid cannot, or the "
+                "penalty to be definite"
+            )
         return "its constants were not proved, as multigrid and file format 1 do not prove them"
 
     def residual_norms(self, points: Array, states: Array) -> Array:
