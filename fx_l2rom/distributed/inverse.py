@@ -141,10 +141,9 @@ class Inverse:
             self._checked(partial(self._solve, columns, sizes, images, transpose, goal))
         return images[:, 0] if values.ndim == 1 else images
 
-    def stop_iterating(self) -> None:
-        """From now on apply the preconditioner alone, which is a fixed linear map."""
-        self._options["ksp_type"] = PETSc.KSP.Type.PREONLY
-        self.ksp.setType(PETSc.KSP.Type.PREONLY)
+    def loosen(self, relative: float) -> None:
+        """From now on stop at this relative residual, whatever the options say."""
+        self._options["ksp_rtol"], self._tolerances = relative, (relative, self._tolerances[1])
 
     def inertia(self) -> tuple[int, int, int]:
         """Count the negative, zero and positive eigenvalues, under `CHOLESKY` or `INERTIA`."""

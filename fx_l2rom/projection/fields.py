@@ -17,6 +17,8 @@ from fx_l2rom.reduced.affine import Affine
 from fx_l2rom.reduced.field import Field
 from fx_l2rom.reduced.system import System
 
+_COLUMNS_AT_ONCE = 16  # whose products with the mass matrix are held
+
 
 def norm_of(operators: Operators, name: str) -> tuple[Dofs, Action]:
     """Return a field's unknowns, and its L² inner product on all owned entries."""
@@ -43,7 +45,8 @@ def field(
     *places, lifted = np.split(np.eye(basis.shape[1]), ends, axis=1)
     pairs = [(theta, place @ rows) for (theta, _, rows), place in zip(parts, places, strict=True)]
     c, d = Affine.of(pairs, (basis.shape[1], system.order)), Affine(lift.thetas, lifted.T)
-    gram = total(operators.comm, basis.T @ product(basis))
+    blocks = np.array_split(basis, 1 + basis.shape[1] // _COLUMNS_AT_ONCE, axis=1)
+    gram = total(operators.comm, np.hstack([basis.T @ product(block) for block in blocks]))
     return Field(replace(system, c=c, d=d), basis, gram, LiveSpace(dofs))
 
 

@@ -7,17 +7,20 @@ from collections import deque
 import numpy as np
 
 from fx_l2rom.distributed.algebra import Array, apply, diagonal
+from fx_l2rom.distributed.basis import Basis
 from fx_l2rom.distributed.garbage import free_garbage
 from fx_l2rom.distributed.inverse import Inverse
+from fx_l2rom.distributed.pencil import Pencil
 from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.optimality.operators import Operators
 from fx_l2rom.optimality.schur import control_inverse
 from fx_l2rom.optimality.system import Triple
 from fx_l2rom.parameters.theta import ONE
+from fx_l2rom.projection.duals import Riesz, Sketch
 from fx_l2rom.projection.energy import NEW, plain_energy
 from fx_l2rom.projection.fields import fields
 from fx_l2rom.projection.galerkin import Galerkin
-from fx_l2rom.projection.residuals import Known, Residuals
+from fx_l2rom.projection.residuals import Dual, Known, Residuals
 from fx_l2rom.projection.saddle_energy import saddle_energy
 from fx_l2rom.projection.stability import stability
 from fx_l2rom.reduced.certificate import Calibration, Certificate
@@ -30,6 +33,7 @@ _REMEMBERED = 24  # snapshots; the first, which met a poor model, say little of 
 _NOISE = 1e-8  # a relative residual below which the measured errors are the solver's own
 _GUIDED = 2.0  # M ≤ this many c K, so that c K is within a factor of three of H = M + c K
 _MILD = 1e-2  # an α above which taking one term of K as X less the others costs two digits at most
+_ROUGHLY = 0.03  # the goal of a probe's solve, well within its own randomness
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -55,11 +59,14 @@ class Reduction:
         is_mass = norm is operators.control_mass or not structure.has_derivatives
         self._control_inverse = control_inverse(norm, "fx_l2rom_energy_", is_mass=is_mass)
         pencil = self.energy.pencil
+        self._duals: tuple[Dual, Dual]
         if prefers_estimates and pencil is not None and pencil.ordering is None:
-            # An estimate needs only some fixed linear map that is like X⁻¹, such as one V-cycle.
-            assert isinstance(pencil.inverse, Inverse)
-            pencil.inverse.stop_iterating()
-            pencil = None
+            self._duals, pencil = self._sketches(pencil), None
+        else:
+            self._duals = (
+                Riesz(Basis(norm), self._control_inverse),
+                Riesz(Basis(self.energy.trial), self.energy.inverse),
+            )
         self.stability = stability(model, pencil, self._control_inverse, points)
         if (
             prefers_estimates
@@ -184,6 +191,19 @@ class Reduction:
         names = operators.system.outputs.names
         return ReducedModel(operators.problem.parameters, system, names, projection, carried)
 
+    def _sketches(self, energy: Pencil) -> tuple[Sketch, Sketch]:
+        """Spare multigrid, which could prove nothing, a solve for each functional."""
+        operators, inverse = self.model.operators, energy.inverse
+        assert isinstance(inverse, Inverse)
+        inverse.loosen(_ROUGHLY)
+        parts = (
+            (self._control_inverse, operators.control_mass, operators.controls),
+            (inverse, operators.mass, operators.states),
+        )
+        controls, states = (Sketch.of(d.comm, solve, diagonal(m), d.keys) for solve, m, d in parts)
+        inverse.ksp.destroy()
+        return controls, states
+
     def _known(self, states: Array) -> Known | None:
         system = self.model.operators.system
         is_plain = self._is_mild and self.model.space.system is system
@@ -194,9 +214,7 @@ class Reduction:
 
     def _start(self, operators: Operators) -> None:
         self.galerkin = Galerkin(operators, self.energy)
-        self.residuals = Residuals(
-            operators.system, self.model.space, self.energy, self._control_inverse
-        )
+        self.residuals = Residuals(operators.system, self.model.space, *self._duals)
         self.residuals.add(self.galerkin.update())
         self.system = self.galerkin.system()
 

@@ -1,31 +1,27 @@
 """The offline half of the residuals' norms.
 
-Each residual is a sum of θ(μ) · (one reduced unknown) · (a fixed functional). The functionals'
-Riesz representers are expressed in an orthonormal basis as the reduced space grows, so that the
-online half works on their coordinates alone. They are tested in the model's trial space, which
-makes that model the reference of the bounds.
+Each residual is a sum of θ(μ) · (one reduced unknown) · (a fixed functional). The functionals get
+coordinates as the reduced space grows, so that the online half works on these alone. They are
+tested in the model's trial space, which makes that model the reference of the bounds.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fx_l2rom.distributed.algebra import Array
-from fx_l2rom.distributed.basis import Basis
-from fx_l2rom.distributed.inverse import Invertible
 from fx_l2rom.models.trial_space import TrialSpace
 from fx_l2rom.optimality.system import ADJOINT, CONTROL, STATE, OptimalitySystem
 from fx_l2rom.parameters.theta import ONE, Theta
-from fx_l2rom.projection.energy import Energy
+from fx_l2rom.projection.duals import Riesz, Sketch, padded
 from fx_l2rom.projection.galerkin import Image
 from fx_l2rom.reduced.affine import Affine
 
-_FLOOR = 1e-13  # of a representer's norm: what rounding leaves of one that is in the span
-_COLUMNS_AT_ONCE = (10, 32)  # enough for a quick block solve, and for a pass over a large basis
 _DATA = 3  # the block of the right-hand side, which multiplies 1
+
+Dual = Riesz | Sketch
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,17 +36,12 @@ class Known:
 
 
 class Residuals:
-    """Follows a growing reduced space. `control_inverse` inverts the control's norm."""
+    """Follows a growing reduced space, with a dual norm for controls and one for states."""
 
     def __init__(
-        self,
-        system: OptimalitySystem,
-        space: TrialSpace,
-        energy: Energy,
-        control_inverse: Invertible,
+        self, system: OptimalitySystem, space: TrialSpace, of_controls: Dual, of_states: Dual
     ) -> None:
-        self._space, self._energy, self._control_inverse = space, energy, control_inverse
-        self._of_controls, self._of_states = Basis(control_inverse.matrix), Basis(energy.trial)
+        self._space, self._of_controls, self._of_states = space, of_controls, of_states
         self._coordinates: list[Image] = []
         self.add(
             [
@@ -66,27 +57,27 @@ class Residuals:
         distinct = {id(image.columns): image for image in images}
         stiff = {i.theta: id(i.columns) for i in images if (i.row, i.block) == (ADJOINT, STATE)}
         if known is not None:
+            assert isinstance(self._of_states, Riesz)
+            whole = self._of_states.of_representers(known.states)
             del distinct[stiff[ONE]]
-            whole = self._of_states.extend(known.states, _FLOOR)
         of_controls = {k: i.columns for k, i in distinct.items() if i.row == CONTROL}
         of_states = {
             k: self._space.restrict(i.columns) for k, i in distinct.items() if i.row != CONTROL
         }
-        found = _represented(self._of_controls, self._control_inverse, of_controls)
-        found |= _represented(self._of_states, self._energy.inverse, of_states)
+        found = _each(self._of_controls, of_controls) | _each(self._of_states, of_states)
         if known is not None:
             others = (known.weights[t] * found[k] for t, k in stiff.items() if t != ONE)
-            found[stiff[ONE]] = _padded(whole, len(self._of_states)) - sum(others)
+            found[stiff[ONE]] = padded(whole, len(self._of_states)) - sum(others)
         self._coordinates += [replace(each, columns=found[id(each.columns)]) for each in images]
 
     def terms(self, sizes: tuple[int, int, int]) -> tuple[Affine, Affine, Affine]:
-        """Return the maps from (x, 1) to the coordinates of the three residuals' representers."""
+        """Return the maps from (x, 1) to the coordinates of the three residuals."""
         starts = np.cumsum([0, *sizes])
 
-        def residual(row: int, basis: Basis) -> Affine:
+        def residual(row: int, dual: Dual) -> Affine:
             own = [image for image in self._coordinates if image.row == row]
             places = {theta: q for q, theta in enumerate(dict.fromkeys(i.theta for i in own))}
-            terms = np.zeros((len(places), len(basis), starts[-1] + 1))
+            terms = np.zeros((len(places), len(dual), starts[-1] + 1))
             for image in own:
                 (rows, count), start = image.columns.shape, starts[image.block] + image.first
                 terms[places[image.theta], :rows, start : start + count] += (
@@ -101,19 +92,8 @@ class Residuals:
         )
 
 
-def _represented(
-    basis: Basis, inverse: Callable[[Array], Array], functionals: dict[int, Array]
-) -> dict[int, Array]:
-    """Add the representers of sets of columns to `basis`, and return their coordinates."""
-    columns = [column for part in functionals.values() for column in part.T]
-    width, blocks = int(np.clip(len(basis) // 16, *_COLUMNS_AT_ONCE)), []
-    for start in range(0, len(columns), width):
-        loads = np.array(columns[start : start + width]).T
-        blocks.append(basis.extend(inverse(loads), _FLOOR, images=loads))
-    whole = np.hstack([_padded(block, len(basis)) for block in [np.empty((0, 0)), *blocks]])
+def _each(dual: Dual, functionals: dict[int, Array]) -> dict[int, Array]:
+    """Return the coordinates of several sets of columns."""
+    whole = dual([column for part in functionals.values() for column in part.T])
     ends = np.cumsum([part.shape[1] for part in functionals.values()], dtype=int)
     return dict(zip(functionals, np.split(whole, ends, axis=1)[:-1], strict=True))
-
-
-def _padded(coordinates: Array, rows: int) -> Array:
-    return np.pad(coordinates, ((0, rows - len(coordinates)), (0, 0)))
