@@ -60,7 +60,7 @@ def main(fine: int, out: Path) -> None:
     comm = MPI.COMM_WORLD
     fom = fx.FullModel(problem(comm, fine))
     # A state with a pressure has error estimates, not bounds, so the errors are measured below.
-    rom = fx.greedy(fom, fom.parameters.grid(12), tolerance=1e-4)
+    rom = fx.reduce(fom, tolerance=1e-4)
 
     fx.write_solution(out / "solution.xdmf", rom.solve(fom.parameters.centre))
     rom.save(out / "model.npz", fields=True)

@@ -50,7 +50,7 @@ def control_error(found: fem.Function, exact: fem.Function) -> float:
 def main(fine: int, out: Path) -> None:
     comm = MPI.COMM_WORLD
     fom = fx.FullModel(problem(comm, fine))
-    rom = fx.greedy(fom, fom.parameters.grid(100), tolerance=1e-4)
+    rom = fx.reduce(fom, tolerance=1e-4)
 
     fx.write_solution(out / "solution.xdmf", rom.solve(3.0))
     rom.save(out / "model.npz", fields=True)

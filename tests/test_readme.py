@@ -12,6 +12,8 @@ def test_the_readmes_example_gives_the_fine_meshs_output(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec(code, names)
-    assert names["y"].shape == (10**6, 1)
+    assert names["costs"].shape == (10**6,)
+    assert names["control"].shape == (128**2,)
+    assert names["proof"].control < 1e-4 * names["control"].max()
     # y at μ = 1 on the fine mesh, from scikit-fem
     assert names["fx"].load("model.npz").output(1.0) == pytest.approx([3.538175798e-4], rel=1e-5)

@@ -16,13 +16,13 @@ def test_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec("\n".join(BLOCKS), names)
-    fine, fom, rom, ddrom, error = (names[k] for k in ("fine", "fom", "rom", "ddrom", "error"))
+    fine, fom, small, fitted, error = (names[k] for k in ("fine", "fom", "small", "fitted", "error"))
 
     assert fom.dofs < fine.dofs / 4
-    costs = np.array([fom.solve(point).cost for point in names["unseen"]])
+    costs = np.array([fine.solve(point).cost for point in names["unseen"]])
     assert (np.abs(names["cost"] - costs) <= names["bound"].cost).all()
-    assert error(ddrom, fom) < error(rom, fom) / 10
-    assert error(ddrom, fine) < 1e-3
+    assert error(fitted, fom) < error(small, fom) / 10
+    assert error(fitted, fine) < 1e-3
 
     points, weights = fine.parameters.quadrature(5)
     assert names["mean"].value[0] == pytest.approx(weights @ fine.output(points)[:, 0], rel=1e-3)
