@@ -16,7 +16,7 @@ ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 _WORKER = "import harness, {module}; harness.work({module}.{name})"
 
 
-def measure(function: Callable[..., dict[str, Any]], ranks: int = 1, **arguments: Any) -> Any:
+def measure(function: Callable[..., dict[str, Any]], ranks: int = 1, /, **arguments: Any) -> Any:
     """Call `function` on new ranks. Its result's `peak` is the largest rank's memory in MB.
 
     That is taken at the end, unless the function gives its own.

@@ -16,7 +16,9 @@ def test_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec("\n".join(BLOCKS), names)
-    fine, fom, small, fitted, error = (names[k] for k in ("fine", "fom", "small", "fitted", "error"))
+    fine, fom, small, fitted, error = (
+        names[k] for k in ("fine", "fom", "small", "fitted", "error")
+    )
 
     assert fom.dofs < fine.dofs / 4
     costs = np.array([fine.solve(point).cost for point in names["unseen"]])
