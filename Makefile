@@ -7,7 +7,7 @@ demo:
 	@$(WITH) fem -- mpirun -n 2 fx-l2rom run diffusion --out results/diffusion --force
 
 test:
-	@$(WITH) fem test -- python -m pytest
+	@$(WITH) fem test -- python -m pytest -n 2 --dist loadfile
 
 lint:
 	@$(WITH) fem dev -- sh -c 'ruff check && ruff format --check && mypy && lint-imports'

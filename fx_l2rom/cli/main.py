@@ -99,10 +99,14 @@ def _describe(error: Exception) -> str:
 def _meeting_place() -> Any:
     """Return a communicator for failures alone, if there are several ranks.
 
-    Duplicating is collective, so it is too late for that once a rank has failed.
+    Duplicating is collective, and so is starting PETSc, which comes with the import of `abort`. It
+    is too late for either once a rank has failed.
     """
     mpi = console.running_mpi()
-    return mpi.COMM_WORLD.Dup() if mpi and mpi.COMM_WORLD.size > 1 else None
+    if not mpi or mpi.COMM_WORLD.size == 1:
+        return None
+    import_module("fx_l2rom.distributed.parallel")
+    return mpi.COMM_WORLD.Dup()
 
 
 def _fail(message: str, status: int, ranks: Any) -> int:

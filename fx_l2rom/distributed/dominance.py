@@ -81,8 +81,10 @@ class Links:
 
     @classmethod
     def of(cls, terms: Sequence[PETSc.Mat], thetas: Array) -> Links | None:
-        """Read symmetric terms. Give None unless they have one pattern. Collective."""
+        """Read symmetric terms. Give None unless they have entries in one pattern. Collective."""
         comm, first = terms[0].comm.tompi4py(), terms[0].getOwnershipRange()[0]
+        if terms[0].getSize()[0] == 0:
+            return None
         rows = [local_rows(term) for term in terms]
         starts, columns = rows[0].indptr, rows[0].indices
         own = np.repeat(first + np.arange(len(starts) - 1, dtype=columns.dtype), np.diff(starts))

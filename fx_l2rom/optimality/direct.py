@@ -60,10 +60,10 @@ class Direct:
         blocks = system.matrices(scaled.point)
         # Stored zeros give Λ the pattern of U, so that MUMPS finds their 2 × 2 pivots in one front.
         blocks[ADJOINT][ADJOINT].axpy(1.0, padding := system.stiffness.layout.duplicate())
-        blocks[0][0].axpy(1.0, from_diagonal(system.comm, 0 * scaled.scales.control))
+        blocks[0][0].axpy(1.0, diagonal := from_diagonal(system.comm, 0 * scaled.scales.control))
         first = 0 if blocks[0][0].getSize()[0] else 1
         matrix = joined([row[first:] for row in blocks[first:]])
-        for made in (padding, *(block for row in blocks for block in row)):
+        for made in (padding, diagonal, *(block for row in blocks for block in row)):
             made.destroy()
         scale(matrix, scaled.factors, scaled.factors)
         return matrix

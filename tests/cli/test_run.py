@@ -220,7 +220,7 @@ def test_fields_and_the_checkpoint_can_be_left_out(tmp_path, capsys, monkeypatch
 
 
 def test_a_folder_that_cannot_be_written_is_found_first(tmp_path, capsys, monkeypatch):
-    monkeypatch.delattr("fx_l2rom.cli.problems.build_problem")
+    monkeypatch.setattr("fx_l2rom.cli.problems.build_problem", None)
     (tmp_path / "file").touch()
     assert (
         "cannot write to"

@@ -143,6 +143,14 @@ def no_parameters():
     return chain(problems.dirichlet_control(1))
 
 
+def to_a_tolerance():
+    problem = advection_diffusion(WORLD, 17)
+    reduced = fx.reduce(fx.FullModel(problem), 1e-3)
+    best, bound = reduced.solve(0.7), reduced.error_bound(0.7)
+    # A bound is a small difference of large terms, so it is measured from the norm.
+    return [reduced.projection.system.order, best.cost, l2(best.control) + bound.control]
+
+
 warnings.filterwarnings("ignore", "greedy stopped")
 results = {name: [float(x) for x in globals()[name]()] for name in sys.argv[2:]}
 everyone = WORLD.gather(results)

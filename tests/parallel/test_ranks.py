@@ -25,6 +25,7 @@ SCENARIOS = (
     "a_mixed_control",
     "interior_facets",
     "no_parameters",
+    "to_a_tolerance",
 )
 
 
