@@ -21,4 +21,5 @@ dependencies:
   - hypothesis
   - pytest>=8
   - pytest-timeout
+  - pytest-xdist
   - pip

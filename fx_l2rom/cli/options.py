@@ -21,6 +21,14 @@ def add_problem_options(parser: argparse.ArgumentParser) -> None:
         metavar="PROBLEM",
         help=f"{' or '.join(BUILT_IN)}, or a .py file that defines problem(comm)",
     )
+    add = parser.add_argument_group("cost of a built-in problem").add_argument
+    add("--beta", type=positive, metavar="B", help="the weight of the control (default: 1e-3)")
+    add(
+        "--bounds",
+        type=_bounds,
+        metavar="LOW,HIGH",
+        help="on the control; either may be empty, and a negative one needs --bounds=-1,1",
+    )
     add = parser.add_argument_group("coefficient").add_argument
     add("--kappa", metavar="FILE", help="an array in text, .npy, .npz, .mat or Eclipse form")
     add(
@@ -99,6 +107,14 @@ def positive(text: str) -> float:
     if not 0 < (value := float(text)) < math.inf:
         raise argparse.ArgumentTypeError(f"must be a positive number, not {text}")
     return value
+
+
+def _bounds(text: str) -> tuple[float | None, float | None]:
+    try:
+        low, high = (float(part) if part.strip() else None for part in text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected LOW,HIGH, not {text!r}") from None
+    return low, high
 
 
 def _shape(text: str) -> tuple[int, ...]:

@@ -9,6 +9,7 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -38,12 +39,19 @@ def build_problem(args: argparse.Namespace, comm: MPI.Comm) -> ControlProblem:
         raise ValueError(
             "--shape, --key and --layer describe the file of --kappa, which is missing"
         )
+    changes = {"beta": args.beta, "control_bounds": args.bounds}
+    changes = {name: value for name, value in changes.items() if value is not None}
     if args.problem in _BUILT_IN:
         wanted = options.multiscale(args)
         require_memory(
             comm, args.fine or options.FINE, wanted.coarse, wanted.modes + 2 * wanted.enrich
         )
-        return _BUILT_IN[args.problem](comm, **given)
+        return replace(_BUILT_IN[args.problem](comm, **given), **changes)
+    if changes:
+        raise ValueError(
+            "--beta and --bounds are for the built-in problems; in your own, give beta= and "
+            "control_bounds= to ControlProblem"
+        )
 
     path = Path(args.problem)
     with collective(comm):

@@ -16,7 +16,7 @@ from fx_l2rom.workflow.tolerance import QUANTITIES
 
 _LARGE_ERROR = 1e-2  # of an output, which the tolerance does not cover
 _PACKAGES = ("fx_l2rom", "numpy", "scipy", "dolfinx", "petsc4py", "slepc4py", "mpi4py")
-_INPUTS = ("problem", "kappa", "shape", "key", "layer", "fine")
+_INPUTS = ("problem", "kappa", "shape", "key", "layer", "fine", "beta")
 _CHOICES = ("method", "structure", "correct", "fields")
 
 

@@ -107,6 +107,7 @@ class Inverse:
         self._caught: list[BaseException] = []
         self._is_empty = matrix.getSize()[0] == 0
         self._is_sound = False
+        self._tolerances = (0.0, 0.0)  # relative and absolute, as PETSc has read them
         self._rows: NDArray[np.intp] | slice = slice(None)  # of the matrix, in the solver's own
         self.update()
 

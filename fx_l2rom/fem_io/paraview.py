@@ -19,7 +19,7 @@ def write_solution(path: FilePath, solution: Solution[fem.Function]) -> None:
     """Write the fields "state", "control" and "adjoint" for ParaView. Collective.
 
     The fields of a mixed space are numbered, as "state_0" and "state_1". A control of a few numbers
-    is written as constant on the mesh.
+    is written as constant on the mesh. Under bounds there is a field "active" too.
 
     Parameters
     ----------
@@ -33,7 +33,7 @@ def write_solution(path: FilePath, solution: Solution[fem.Function]) -> None:
     path = Path(path)
     if path.suffix not in (".bp", ".xdmf"):
         raise ValueError(f"{path}: the name must end in .bp (VTX) or .xdmf")
-    fields = {name: getattr(solution, name) for name in FIELD_NAMES}
+    fields = {name: getattr(solution, name) for name in (*FIELD_NAMES, "active")}
     fields = {name: field for name, field in fields.items() if field is not None}
     if not fields or not all(isinstance(field, fem.Function) for field in fields.values()):
         raise TypeError("the solution must hold DOLFINx functions; a loaded model gives arrays")

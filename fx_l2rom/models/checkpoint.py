@@ -163,5 +163,11 @@ def _fingerprint(operators: Operators) -> tuple[list[str], Array, Array]:
         summands += [row * vector for term in affine.terms for row in np.atleast_2d(term)]
     labels.append(str(outputs.offset.thetas))
     summands += [np.array([value * (comm.rank == 0)]) for value in outputs.offset.terms.ravel()]
+    for point in parameters.sobol(2) if operators.limits else ():
+        assert operators.limits is not None
+        box = operators.limits.at(point)
+        for values in (box.low, box.high, box.weights):
+            is_finite = np.isfinite(values)
+            summands += [vectors[0] * np.where(is_finite, values, 0.0), vectors[0] * is_finite]
     probes = np.array([comm.allreduce(values.sum()) for values in summands])
     return labels, probes, np.array([norm(comm, values) for values in summands])

@@ -41,7 +41,7 @@ class Model:
 
     @property
     def iterations(self) -> int:
-        """The GMRES iterations of this rank's last solve; 0 if it was direct."""
+        """The GMRES iterations of this rank's last solve, 0 if it was direct, or Newton's steps."""
         return self._discretisation.solver.iterations
 
     def solve(self, point: ArrayLike | None = None) -> Solution[fem.Function]:
@@ -61,6 +61,9 @@ class Model:
             "control": operators.controls.wrap(control),
             "adjoint": operators.states.wrap(adjoint),
         }
+        if operators.limits is not None:
+            active = operators.limits.at(points[0]).active(unknowns.control)
+            fields["active"] = operators.controls.wrap(operators.controls.embed(active))
         for name, function in fields.items():
             function.name = name
         return Solution(**fields, cost=operators.cost_at(points[0], unknowns))

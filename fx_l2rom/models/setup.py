@@ -56,7 +56,7 @@ class Setup:
 
     def solver(self, system: OptimalitySystem, choices: Choices) -> SaddleSolver:
         """Return a solver for the system in some trial space, or refuse its cost. Collective."""
-        solver = SaddleSolver(system, choices, self.is_convex)
+        solver = SaddleSolver(system, choices, self.is_convex, self.operators.limits)
         for point in self.doubtful_points:
             solver.require_minimum(point)
         return solver

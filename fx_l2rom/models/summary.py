@@ -18,6 +18,11 @@ def summarise(model: Model, point: Array) -> dict[str, Any]:
     values = dict(zip(model.names, outputs, strict=True))
     control, state = unknowns.control, operators.fields(point, unknowns).state
     total = operators.comm.allreduce
+    shares = {}
+    if operators.limits is not None:
+        active = operators.limits.at(point).active(control)
+        counts = total(np.array([(active < 0).sum(), (active > 0).sum(), len(active)]))
+        shares = {"active": {"low": counts[0] / counts[2], "high": counts[1] / counts[2]}}
     return {
         "y": values.get("y", outputs[0]),
         "outputs": values,
@@ -25,4 +30,5 @@ def summarise(model: Model, point: Array) -> dict[str, Any]:
         "state_norm": float(np.sqrt(total(state @ apply(operators.whole_mass, state)))),
         "control_norm": float(np.sqrt(total(control @ apply(operators.control_mass, control)))),
         "dofs": model.dofs,
+        **shares,
     }

@@ -104,6 +104,7 @@ def project(setup: Setup, basis: PETSc.Mat) -> CoarseSpace:
     nothing = AffineMatrix.of([], zeros(fine.comm, size, size))
     system = replace(fine, stiffness=stiffness, observation=observation, schur=nothing)
     is_fixed = suits_presb(fine) and len(fine.penalty) == 1 and not len(setup.doubtful_points)
+    is_fixed = is_fixed and operators.limits is None
     if is_fixed and (count <= _MOST_COLUMNS or is_diagonal(fine.penalty.layout)):
         system = _with_vectors(_without_control(space, system), lambda v: space.restrict(v.T).T)
         solved = _whole(system) if count <= _MOST_REPLICATED else system

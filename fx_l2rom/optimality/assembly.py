@@ -30,12 +30,14 @@ from fx_l2rom.distributed.dofs import Dofs
 from fx_l2rom.distributed.garbage import free_garbage
 from fx_l2rom.distributed.subspaces import is_real, owned_size
 from fx_l2rom.optimality import terms
+from fx_l2rom.optimality.limits import Limits
 from fx_l2rom.optimality.operators import Operators, SplitForms
 from fx_l2rom.optimality.system import OptimalitySystem, Outputs, Structure
 from fx_l2rom.optimality.terms import Forms, Matrices, Vectors
 from fx_l2rom.optimality.unknowns import control_unknowns, lifted, multipliers
 from fx_l2rom.problem.boundary import boundary_values
 from fx_l2rom.problem.checked import checked_splitter
+from fx_l2rom.problem.limits import is_limited
 from fx_l2rom.problem.objective import objective
 from fx_l2rom.problem.separation import Splitter
 from fx_l2rom.problem.statement import ControlProblem
@@ -131,6 +133,9 @@ def assemble(problem: ControlProblem) -> Operators:
         boundary_shapes=boundary_shapes,
         known_mass=whole_mass,
         lift_force=_on(everywhere, force),
+        limits=Limits.of(problem, splitter, controls, control_mass)
+        if is_limited(problem)
+        else None,
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 from petsc4py import PETSc
@@ -47,6 +47,10 @@ class Choices:
         merged = effective_options(options, prefix).items()
         own = {key: v for key, v in merged if key in options or key.startswith(_SOLVER_KEYS)}
         return cls("direct" if "pc_type" in own else method, own, prefix, nodes)
+
+    def plain_direct(self) -> Choices:
+        """Return the choices for a factor of the whole system that the user has not described."""
+        return replace(self, method="direct", options={})
 
     @property
     def is_exact(self) -> bool:

@@ -31,6 +31,10 @@ class Direct:
         scaled, inverse = self._factor(point)
         return scaled.optimum(inverse)
 
+    def change_to(self, system: OptimalitySystem) -> None:
+        """Go on with another system of the same pattern."""
+        self._system, self._scaled = system, None
+
     def falling_directions(self, point: Array) -> int:
         """Count the independent controls along which the cost falls without end."""
         _, inverse = self._factor(point)

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from fx_l2rom.distributed.algebra import AffineMatrix, Array, apply
 from fx_l2rom.distributed.dofs import Dofs
 from fx_l2rom.optimality import terms
+from fx_l2rom.optimality.limits import Limits
 from fx_l2rom.optimality.system import ADJOINT, OptimalitySystem, Triple
 from fx_l2rom.optimality.terms import Forms
 from fx_l2rom.parameters.theta import ONE
@@ -53,6 +54,7 @@ class Operators:
     boundary_shapes: Array  # what each term of g has on the boundary beyond its trend inside
     known_mass: PETSc.Mat | None  # `whole_mass`, if it came with the cost
     lift_force: Affine  # K g at the centre, symmetrised, on all owned entries
+    limits: Limits | None  # bounds and sparsity, if there are any
     cost_offset: Affine = None  # type: ignore[assignment]  # J(g, f₀); None has it assembled
 
     def __post_init__(self) -> None:
@@ -93,6 +95,8 @@ class Operators:
         value = self.expanded_cost(point, unknowns)
         if self.cancels(point, value):
             value = float(self.about(unknowns).cost_offset(point[None])[0])
+        if self.limits is not None:
+            value += self.comm.allreduce(self.limits.at(point).weights @ np.abs(unknowns.control))
         return max(value, self.least_cost)
 
     @property

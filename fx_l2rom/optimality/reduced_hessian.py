@@ -20,20 +20,38 @@ from fx_l2rom.optimality.system import OptimalitySystem, Triple
 _SINGULAR = 1e-12  # an eigenvalue of H with a unit diagonal, which the solves' errors could give
 
 
-class ReducedHessian:
-    """Solves at one μ after another, keeping the symbolic analysis of K."""
-
-    iterations = 0
+class StateInverse:
+    """K⁻¹ at one μ after another, keeping the symbolic analysis."""
 
     def __init__(self, system: OptimalitySystem, choices: Choices) -> None:
         self._system, self._choices = system, choices
         self._inverse: Inverse | None = None
+
+    def at(self, point: Array) -> Inverse:
+        """Return the solver, which holds until the next call."""
+        system, choices = self._system, self._choices
+        if self._inverse is None:
+            krylov = {**MULTIGRID_CG, "ksp_type": "gmres", "ksp_max_it": choices.most_iterations}
+            self._inverse = choices.inner_inverse(system.stiffness(point), system.structure, krylov)
+        else:
+            system.stiffness(point, self._inverse.matrix)
+            self._inverse.update()
+        return self._inverse
+
+
+class ReducedHessian:
+    """Solves at one μ after another."""
+
+    iterations = 0
+
+    def __init__(self, system: OptimalitySystem, choices: Choices) -> None:
+        self._system, self._inverse = system, StateInverse(system, choices)
         owned, count = system.penalty.layout.getSizes()[0]
         self._units = np.eye(owned, count, first_of(system.comm, owned))  # this rank's rows of I
 
     def solve(self, point: Array) -> Triple:
         """Return this rank's entries."""
-        system, units, inverse = self._system, self._units, self._factor(point)
+        system, units, inverse = self._system, self._units, self._inverse.at(point)
         observe, crossed = system.observation.at(point), system.cross.at(point)(units)
         responses = inverse(system.coupling.at(point)(units))
         local = units.T @ system.penalty.at(point)(units) + crossed.T @ responses
@@ -55,19 +73,3 @@ class ReducedHessian:
             return np.concatenate([units @ control, state, adjoint]) / scaled.factors
 
         return scaled.optimum(correct)
-
-    def _factor(self, point: Array) -> Inverse:
-        system = self._system
-        if self._inverse is None:
-            krylov = {
-                **MULTIGRID_CG,
-                "ksp_type": "gmres",
-                "ksp_max_it": self._choices.most_iterations,
-            }
-            self._inverse = self._choices.inner_inverse(
-                system.stiffness(point), system.structure, krylov
-            )
-        else:
-            system.stiffness(point, self._inverse.matrix)
-            self._inverse.update()
-        return self._inverse

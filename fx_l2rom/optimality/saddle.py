@@ -5,6 +5,8 @@
     L² terms in u and f apart, a state without pressure  GMRES and PRESB    M + c K
     anything else                                        direct             the whole system
 
+Bounds or sparsity call for active sets, whose steps factor K or the whole system in their turn.
+
 Multigrid may stand in for the first two factors. Where the user has set no options, a method that
 fails gives way, with a warning: multigrid to a factor, and that to the direct method. If the last
 fails too, the first returns.
@@ -25,8 +27,10 @@ from fx_l2rom.distributed.inverse import (
     OutOfMemoryError,
     SingularError,
 )
+from fx_l2rom.optimality.active_sets import ActiveSets
 from fx_l2rom.optimality.choices import Choices, Method
 from fx_l2rom.optimality.direct import Direct
+from fx_l2rom.optimality.limits import Limits
 from fx_l2rom.optimality.presb import Presb
 from fx_l2rom.optimality.reduced_hessian import ReducedHessian
 from fx_l2rom.optimality.refinement import ACCURACY
@@ -69,15 +73,19 @@ class SaddleSolver:
     """Solves at one μ after another. `is_convex` tells where the minimum is known to be unique."""
 
     def __init__(
-        self, system: OptimalitySystem, choices: Choices, is_convex: Callable[[Array], bool]
+        self,
+        system: OptimalitySystem,
+        choices: Choices,
+        is_convex: Callable[[Array], bool],
+        limits: Limits | None = None,
     ) -> None:
         if choices.method == "multigrid" and not suits_multigrid(system):
             raise ValueError(
                 'solver="multigrid" does not suit a state with a pressure, Dirichlet control by a '
                 "field, or a cost that has no penalty or joins u and f; leave solver= out"
             )
-        self._system, self.is_convex = system, is_convex
-        self._direct = Direct(system, replace(choices, method="direct", options={}))
+        self._system, self.is_convex, self._limits = system, is_convex, limits
+        self._direct = Direct(system, choices.plain_direct())
         self._first, self._has_fallen = choices, False
         self._use(choices)
 
@@ -87,7 +95,7 @@ class SaddleSolver:
 
     @property
     def iterations(self) -> int:
-        """The GMRES iterations of the last solve."""
+        """The GMRES iterations or Newton steps of the last solve."""
         return self._last.iterations
 
     @property
@@ -101,7 +109,7 @@ class SaddleSolver:
         if not is_convex:
             self.require_minimum(point)
         right = system.right_at(point)
-        if not norm(system.comm, np.concatenate(right)):
+        if self._limits is None and not norm(system.comm, np.concatenate(right)):
             return right
         had_fallen = self._has_fallen
         while True:
@@ -114,7 +122,8 @@ class SaddleSolver:
                 return self._last.solve(point)
             except ConvergenceError as error:
                 is_final = isinstance(error, MissingSolverError | OutOfMemoryError)
-                if not (is_final or self._choices.options or isinstance(self._last, Direct)):
+                is_last = isinstance(self._last, Direct) or self.method == "direct"
+                if not (is_final or self._choices.options or is_last):
                     self._change(replace(self._choices, method=_NEXT[self.method]), point, error)
                     self._has_fallen = True
                     continue
@@ -159,8 +168,10 @@ class SaddleSolver:
 
     def _use(self, choices: Choices) -> None:
         system = self._system
-        self._solver: Presb | ReducedHessian | Direct
-        if choices.method != "direct" and has_few_controls(system):
+        self._solver: Presb | ReducedHessian | Direct | ActiveSets
+        if self._limits is not None:
+            self._solver = ActiveSets(system, choices, self._limits)
+        elif choices.method != "direct" and has_few_controls(system):
             self._solver = ReducedHessian(system, choices)
         elif choices.method == "multigrid" or (choices.method == "factor" and suits_presb(system)):
             self._solver = Presb(system, choices)

@@ -19,6 +19,7 @@ from fx_l2rom.parameters.space import Parameters
 from fx_l2rom.parameters.theta import parameters_of
 from fx_l2rom.problem.boundary import Dirichlet, is_on, value_of
 from fx_l2rom.problem.constants import ParameterConstant
+from fx_l2rom.problem.limits import checked_expressions
 from fx_l2rom.problem.measures import check_functions, check_tags
 from fx_l2rom.problem.objective import objective
 from fx_l2rom.problem.polynomials import arguments_in
@@ -57,7 +58,8 @@ def check(problem: ControlProblem) -> None:
             splitter.form(form)
     elif not 0 < tolerance < 1:
         raise ValueError(f"interpolation_tolerance must lie between 0 and 1, not {tolerance}")
-    _warn_of_idle_parameters(problem, [*forms.values(), *map(value_of, problem.bcs)])
+    limits = checked_expressions(problem)
+    _warn_of_idle_parameters(problem, [*forms.values(), *map(value_of, problem.bcs), *limits])
 
 
 def control_space(problem: ControlProblem) -> fem.FunctionSpace:

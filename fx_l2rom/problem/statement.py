@@ -49,6 +49,11 @@ class ControlProblem:
         that is linear in u: ∫ û·u over the observed region.
     interpolation_tolerance
         Allows empirical interpolation, to this relative error, of factors that do not separate.
+    control_bounds
+        ``(low, high)``. Each is None, a number, a `Function` or a UFL expression, or a list of such
+        scalars, one for each of the control's components.
+    sparsity
+        A weight γ ≥ 0, which adds γ ∫|f| to the cost: a number or an expression of the parameters.
     """
 
     parameters: Parameters
@@ -63,6 +68,8 @@ class ControlProblem:
     observation: ufl.Measure = ufl.dx
     outputs: Mapping[str, ufl.Form] | None = None
     interpolation_tolerance: float | None = None
+    control_bounds: tuple[Any, Any] | None = None
+    sparsity: Any = None
 
     def __post_init__(self) -> None:
         check(self)

@@ -11,6 +11,7 @@ import numpy as np
 from fx_l2rom.distributed.parallel import collective
 from fx_l2rom.models.model import Model, discretisation
 from fx_l2rom.multiscale.model import MultiscaleModel
+from fx_l2rom.projection.arguments import require_reducible
 from fx_l2rom.reduced.model import ReducedModel
 from fx_l2rom.workflow.condensation import FitOptions, condensed
 from fx_l2rom.workflow.search import Search
@@ -50,6 +51,7 @@ def reduction(
 ) -> tuple[ReducedModel, ReducedModel]:
     """Return the projection, and the same with its fits."""
     given = discretisation(model)
+    require_reducible(model.problem)
     if not (isinstance(tolerance, Real) and 0 < float(tolerance) < 1):
         raise ValueError(f"tolerance must be a number between 0 and 1, not {tolerance!r}")
     given.require_same(np.array([tolerance], dtype=float))

@@ -219,6 +219,14 @@ def test_fields_and_the_checkpoint_can_be_left_out(tmp_path, capsys, monkeypatch
     assert not fx.load(tmp_path / "model.npz").fields
 
 
+def test_solve_takes_bounds_and_beta(capsys):
+    options = ["solve", "diffusion", "--mu", 1, "--fine", 64, "--coarse", 0]
+    printed = json.loads(command(capsys, *options, "--bounds", "0.05,0.35")[1])
+    assert printed["cost"] == pytest.approx(7.19259933e-4, rel=1e-8)  # by scikit-fem
+    assert sum(printed["active"].values()) == pytest.approx(0.5869140625)
+    assert json.loads(command(capsys, *options, "--beta", 1e3)[1])["control_norm"] < 1e-6
+
+
 def test_a_folder_that_cannot_be_written_is_found_first(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("fx_l2rom.cli.problems.build_problem", None)
     (tmp_path / "file").touch()

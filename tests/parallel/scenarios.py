@@ -3,6 +3,7 @@
 import json
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -141,6 +142,19 @@ def interior_facets():
 
 def no_parameters():
     return chain(problems.dirichlet_control(1))
+
+
+def bounds_and_sparsity():
+    s, values = Setup(7, "triangle", control=("Lagrange", 1)), []
+    limits = {"control_bounds": (-s.mu, s.field([[2.0, 9.0]])), "sparsity": 1e-3}
+    for model in (
+        fx.FullModel(s.problem(beta=1e-8, **limits)),
+        fx.MultiscaleModel(s.problem(**limits), 2, 3, enrich=1),
+        fx.FullModel(replace(problems.wells(1), control_bounds=(None, 1.0))),
+    ):
+        best = model.solve(0.7)
+        values += [best.cost, l2(best.state), l2(best.active), *model.output([0.6, 1.9]).ravel()]
+    return values
 
 
 def to_a_tolerance():

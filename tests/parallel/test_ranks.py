@@ -26,6 +26,7 @@ SCENARIOS = (
     "interior_facets",
     "no_parameters",
     "to_a_tolerance",
+    "bounds_and_sparsity",
 )
 
 
