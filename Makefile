@@ -7,7 +7,8 @@ demo:
 	@$(WITH) fem -- mpirun -n 2 fx-l2rom run diffusion --out results/diffusion --force
 
 test:
-	@$(WITH) fem test -- python -m pytest -n 2 --dist loadfile
+	@$(WITH) fem test -- python -m pytest -m 'not ranks' -n 2 --dist loadfile
+	@$(WITH) fem test -- python -m pytest -m ranks
 
 lint:
 	@$(WITH) fem dev -- sh -c 'ruff check && ruff format --check && mypy && lint-imports'

@@ -7,7 +7,16 @@ from pathlib import Path
 
 from harness import ONE_THREAD
 
-NAMES = ("online", "fitting", "fine_solves", "accuracy", "scaling", "routes", "whole_job")
+NAMES = (
+    "online",
+    "fitting",
+    "fine_solves",
+    "accuracy",
+    "scaling",
+    "routes",
+    "whole_job",
+    "bounded",
+)
 
 if __name__ == "__main__":
     for name in NAMES:

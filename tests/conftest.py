@@ -4,6 +4,7 @@ import os
 from importlib import import_module
 from importlib.util import find_spec
 
+import pytest
 from hypothesis import settings
 
 # Tests start several ranks on few cores, where BLAS threads only get in the way. The test of the
@@ -16,3 +17,11 @@ if find_spec("mpi4py"):
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark the tests that start ranks. They spin while they wait, so nothing runs beside them."""
+    for item in items:
+        if item.path.parent.name == "parallel" or "mpirun" in item.function.__code__.co_names:
+            item.add_marker("ranks")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Protocol
 
@@ -106,7 +107,7 @@ class Inverse:
         self._preconditioner = preconditioner
         self._caught: list[BaseException] = []
         self._is_empty = matrix.getSize()[0] == 0
-        self._is_sound = False
+        self._is_sound = self._has_solved = False
         self._tolerances = (0.0, 0.0)  # relative and absolute, as PETSc has read them
         self._rows: NDArray[np.intp] | slice = slice(None)  # of the matrix, in the solver's own
         self.update()
@@ -139,7 +140,9 @@ class Inverse:
         if sizes.any():
             if not self._is_sound:
                 self.update()
-            self._checked(partial(self._solve, columns, sizes, images, transpose, goal))
+            solve = partial(self._solve, columns, sizes, images, transpose, goal)
+            self._checked(solve, is_routine=self._has_solved)
+            self._has_solved = True
         return images[:, 0] if values.ndim == 1 else images
 
     def loosen(self, relative: float) -> None:
@@ -171,12 +174,14 @@ class Inverse:
         self.ksp.destroy()
         self.matrix.destroy()
 
-    def _checked(self, step: Callable[[], failures.Failure | None]) -> None:
+    def _checked(
+        self, step: Callable[[], failures.Failure | None], *, is_routine: bool = False
+    ) -> None:
         """Run a step, again with more workspace while MUMPS asks for it, and raise its failure."""
         while True:
             try:
                 # Sub-solvers and factorisations read their options as late as the first solve.
-                with published(self._options, self._prefix):
+                with nullcontext() if is_routine else published(self._options, self._prefix):
                     failure = step()
             except PETSc.Error as error:
                 self._is_sound = False
@@ -197,7 +202,7 @@ class Inverse:
             factor.destroy()
             if code not in failures.SHORT_WORKSPACE or not larger:
                 raise self._error(*failures.of_mumps(code))
-            self._options["mat_mumps_icntl_14"] = larger[0]
+            self._options["mat_mumps_icntl_14"], is_routine = larger[0], False
 
     def _set_up(self, is_similar: bool = False) -> failures.Failure | None:
         may_keep = is_similar or "pc_gamg_reuse_interpolation" in self._options
@@ -208,7 +213,7 @@ class Inverse:
             self.ksp.setOperators(*self.ksp.getOperators())
         else:
             self._create()
-        self._is_sound = False
+        self._is_sound = self._has_solved = False
         if not self._is_empty:
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
@@ -317,6 +322,8 @@ class Inverse:
 def _norms(comm: MPI.Comm, columns: Array) -> Array:
     """Return each column's norm. BLAS and `hypot` square nothing, so no units overflow."""
     local = np.array([linalg.norm(column, check_finite=False) for column in columns.T], dtype=float)
+    if comm.size == 1:
+        return local
     parts = np.empty((comm.size, len(local)))
     comm.Allgather(local, parts)
     return np.hypot.reduce(parts)

@@ -21,6 +21,7 @@ from fx_l2rom.optimality.sweep import Sweep
 from fx_l2rom.optimality.system import Triple
 
 _POINTS_AT_ONCE = 16  # for one block solve, and between two checkpoints
+_SMALL = 1500  # unknowns for each parameter, below which single solves were the quicker
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,8 @@ class Discretisation:
         """Return the outputs at `points` (n, d). Each solve draws on the earlier ones."""
         values = np.empty((len(points), len(self.operators.system.outputs.names)))
         concurrent = self._concurrent_solves
-        sweep = self.sweep() if len(points) > 2 * concurrent else None
+        is_small = self.space.solved.size < _SMALL * points.shape[1]
+        sweep = self.sweep(is_small=is_small) if len(points) > 2 * concurrent else None
         # Neighbours in this order can share a factor.
         order = np.lexsort([np.arange(len(points)), *points.T[::-1]])
         step = _POINTS_AT_ONCE * concurrent
@@ -76,9 +78,10 @@ class Discretisation:
                 tick()
         return values
 
-    def sweep(self, guide: Inverse | None = None) -> Sweep:
+    def sweep(self, guide: Inverse | None = None, *, is_small: bool = False) -> Sweep:
         """Return a solver for many points of the solved system."""
-        return Sweep(self.space.solved, self.solver, self.space.solved_keys[1], guide)
+        keys = self.space.solved_keys[1]
+        return Sweep(self.space.solved, self.solver, keys, guide, is_small=is_small)
 
     def require_same(self, points: Array) -> None:
         """Refuse points that differ between the ranks."""

@@ -19,7 +19,6 @@ from dataclasses import dataclass
 from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import brentq
 
 from fx_l2rom.distributed.algebra import Array, norm
 from fx_l2rom.distributed.inverse import ConvergenceError, SingularError
@@ -168,4 +167,6 @@ def _step_length(comm: MPI.Comm, box: Box, metric: Array, here: _Iterate, there:
     first, last = slope(0.0), slope(1.0)
     if not first < 0 < last or (slope(0.5) + last) / 2 <= _SUFFICIENT * first:
         return 1.0
+    from scipy.optimize import brentq  # a fifth of a second, which most runs need not pay
+
     return float(brentq(slope, 0.0, 1.0, xtol=1e-14, rtol=1e-3))

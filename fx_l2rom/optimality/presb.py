@@ -44,7 +44,7 @@ _GOAL = 1e-12  # of a round's residual: as far as one Krylov space carries in do
 _CHECK = 1e-3  # of a round that only has to show how large the correction is
 _ROUGH = 1e-7  # accuracies from here up are asked for with a margin of 30, which multigrid may use
 _SIMILAR = 5.0  # a ratio of θ over which an old interpolation cost multigrid no iterations
-_FEW_ITERATIONS = 3  # a solve this short is cheaper than a new factor
+_FEW_ITERATIONS = 4  # a solve this short is cheaper than a new factor
 _ALIKE = 5.0  # a ratio of blocks, whose square is the most by which the error is then underrated
 _REMEMBERED = 64  # values of c, as many as a block of points has
 
@@ -226,7 +226,7 @@ def _product(
     mass: PETSc.Mat, operator: PETSc.Mat, schur: Callable[[Array], Array]
 ) -> Callable[[Array], Array]:
     def action(values: Array) -> Array:
-        state, adjoint = np.split(values, 2)
+        state, adjoint = values.reshape(2, -1)
         first = apply(mass, state) + apply(operator, adjoint, transpose=True)
         return np.concatenate([first, apply(operator, state) - schur(adjoint)])
 
@@ -237,7 +237,7 @@ def _preconditioner(
     mass: PETSc.Mat, inner: Inverse, *, is_symmetric: bool
 ) -> Callable[[Array], Array]:
     def action(values: Array) -> Array:
-        first, second = np.split(values, 2)
+        first, second = values.reshape(2, -1)
         difference = inner(first + second)
         adjoint = inner(first - apply(mass, difference), transpose=not is_symmetric)
         return np.concatenate([difference + adjoint, adjoint])

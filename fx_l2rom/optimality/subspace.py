@@ -73,6 +73,9 @@ class Subspace:
         self._tested = [np.empty((len(part.thetas), 0)) for part in self._right]
         self._solutions = np.empty((0, 0))  # unit coordinates of those that are worth keeping
 
+    def __len__(self) -> int:
+        return len(self._basis)
+
     def solve(self, points: Array, balances: Array) -> tuple[Array, Array]:
         """Return the Galerkin solutions' coordinates, and their residuals as the probes see them.
 

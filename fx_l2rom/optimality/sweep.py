@@ -28,6 +28,7 @@ _ROUGH_PROBES = 4  # of a guide, whose results the caller checks
 _NEAR = 8.0  # the ratio of θ up to which a factor measures errors, which are multiplied by it
 _SCOUTS = (2, 8)  # points that enrich at once, two a parameter: more would repeat each other
 _FEWEST = 3  # points for which a factor's block iteration beats GMRES
+_FEW_VECTORS = 48  # which leave GMRES three iterations for one parameter
 _PATIENCE = 6  # rounds in which each enriching point's error must fall tenfold
 _ABOVE_ROUNDING = 1e-7  # an accuracy that rounding leaves alone, up to a contrast of 1e7
 _ROUNDING = 1e-15  # of a residual's entry, against its diagonal term: some ten roundings
@@ -51,7 +52,8 @@ class Sweep:
 
     `keys` number the state's entries. A `guide` is the inverse of a symmetric matrix like K. It
     stands in for H as long as the errors fall, which saves a factor. Since it measures them only
-    roughly, the caller must check the result in another way.
+    roughly, the caller must check the result in another way. For a system that `is_small`, a large
+    subspace costs more than its solves, so a small one only gives each solve its start.
     """
 
     def __init__(
@@ -60,18 +62,22 @@ class Sweep:
         solver: SaddleSolver,
         keys: Index,
         guide: Inverse | None = None,
+        *,
+        is_small: bool = False,
     ) -> None:
         self._system, self._solver, self._keys, self._guide = system, solver, keys, guide
         presb, self._subspace = solver.presb, None
         if presb is not None and (terms := presb.schur.terms()):
             self._subspace = Subspace(system, terms, presb.schur.affine_load())
         self._gauge: _Gauge | None = None
+        self._is_small = is_small
 
     @property
     def is_cheap(self) -> bool:
         """Tell whether many points cost little more than one."""
         presb = self._solver.presb
-        return self._subspace is not None and presb is not None and presb.has_factor
+        has_factor = presb is not None and presb.has_factor
+        return self._subspace is not None and has_factor and not self._is_small
 
     @property
     def is_inexact(self) -> bool:
@@ -213,7 +219,7 @@ class Sweep:
             return self._solver.solve(point)
         coordinates, _ = subspace.solve(points, presb.balances(points))
         solution = self._solver.solve(point, np.hstack(subspace.columns(coordinates)), accuracy)
-        if self._solver.iterations > 1:
+        if self._solver.iterations > 1 and not (self._is_small and len(subspace) >= _FEW_VECTORS):
             self.learn([solution])
         return solution
 

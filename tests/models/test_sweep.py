@@ -28,9 +28,10 @@ def test_a_sweep_of_one_parameter_needs_no_solve_of_its_own(build, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*from here on")
-@pytest.mark.parametrize("most", [24, 128])
-def test_parameters_everywhere_and_over_decades(most, monkeypatch):
+@pytest.mark.parametrize(("most", "small"), [(24, 0), (128, 0), (128, 1500)])
+def test_parameters_everywhere_and_over_decades(most, small, monkeypatch):
     monkeypatch.setattr("fx_l2rom.optimality.subspace._MOST_VECTORS", most)
+    monkeypatch.setattr("fx_l2rom.models.discretisation._SMALL", small)
     s = Setup(16, k=fx.LogUniform(1e-2, 1e2), wind=fx.Uniform(1, 9), beta=fx.LogUniform(1e-6, 1e-4))
     k, wind, beta = s.constants
     problem = s.problem(
@@ -45,8 +46,9 @@ def test_parameters_everywhere_and_over_decades(most, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*from here on")
-def test_control_and_observation_apart_with_a_tiny_beta():
+def test_control_and_observation_apart_with_a_tiny_beta(monkeypatch):
     # PRESB's residual then says little of the error, so it must not be trusted.
+    monkeypatch.setattr("fx_l2rom.models.discretisation._SMALL", 0)
     s = Setup(9, "triangle", mu=fx.LogUniform(1e2, 1e4))
     problem = s.problem(
         state=(s.laplace + s.mu * s.u * s.v) * ufl.dx,
