@@ -166,9 +166,8 @@ def distribute(
         with_ghosts(space, is_steered).reshape(-1, size),
     ]
     # A node goes along with its cells. Several ranks may send it, and one copy is kept.
-    needed, to = np.divmod(
-        np.unique(nodes[sent].astype(np.int64) * comm.size + ranks[:, None]), comm.size
-    )
+    pairs = np.sort(nodes[sent].astype(np.int64) * comm.size + ranks[:, None], axis=None)
+    needed, to = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], comm.size)
     at_nodes = exchange(comm, to, needed, at_nodes)
     keys, once = np.unique(at_nodes[0], return_index=True)
 
