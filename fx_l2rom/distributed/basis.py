@@ -12,6 +12,7 @@ from fx_l2rom.distributed.parallel import total
 _RESOLVED = 1e-14  # the eigenvalues of a Gram matrix that rounding leaves, against its largest
 _RESOLVING = 2  # passes of seven digits each, which resolve all that a column has
 _PASSES = 10
+_ORTHOGONAL = 1e-13  # an overlap that is not worth a pass over the basis
 _LEAST_ROOM = 64  # columns, so that a basis of the usual size is never copied
 
 
@@ -52,11 +53,13 @@ class Basis:
         rest, images = (
             each[:, lengths > 0] if not lengths.all() else each for each in (columns, images)
         )
+        is_unit = False  # the columns of `rest` have length 1
         for done in range(_PASSES):
             overlap = total(self._comm, vectors.T @ images)
-            old += overlap @ new
-            if len(self) and rest.size:
-                rest = dgemm(-1.0, vectors, overlap, 1.0, rest, overwrite_c=done > 0)
+            if overlap.size and not (is_unit and np.abs(overlap).max() <= _ORTHOGONAL):
+                old += overlap @ new
+                if len(rest):
+                    rest = dgemm(-1.0, vectors, overlap, 1.0, rest, overwrite_c=done > 0)
             if not done and len(self):
                 images = self._product(rest)
             # After the first pass the overlap is small, so that the images still serve.
@@ -75,7 +78,7 @@ class Basis:
                 rotation = _in_order(new, floor * lengths)
                 np.matmul((whitening @ rotation).T, rest.T, out=self._room(rotation.shape[1]).T)
                 return np.vstack([old, rotation.T @ new])
-            rest = times(rest, whitening)
+            rest, is_unit = times(rest, whitening), roots[0] > 10 * np.sqrt(_RESOLVED) * roots[-1]
             images = self._product(rest)
         raise RuntimeError("a basis cannot be made orthonormal, as its norm is nearly singular")
 

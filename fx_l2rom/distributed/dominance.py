@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from mpi4py import MPI
 import numpy as np
@@ -23,6 +24,16 @@ _STRONG = 1e-2  # against the diagonal: a weaker link may be all advection or re
 _LOOSE = 0.2  # of a spectrum's size, by which a proved end may lie beyond a Rayleigh quotient
 
 
+def _absolute(matrix: PETSc.Mat) -> Callable[[Array], Array]:
+    """Return the action of |A|. A mass matrix and a network's need no copy for it."""
+    comm, sizes, values = matrix.comm.tompi4py(), diagonal(matrix), matrix.getValuesCSR()[2]
+    if not comm.allreduce(np.count_nonzero(values < 0)):
+        return partial(apply, matrix)
+    if not comm.allreduce(int(np.count_nonzero(values > 0) > len(sizes) or (sizes <= 0).any())):
+        return lambda vector: 2 * sizes * vector - apply(matrix, vector)
+    return partial(apply, entrywise(np.abs, matrix))
+
+
 class Perron:
     """Ceilings of A v = λ X v from a positive vector. Every method is collective.
 
@@ -33,18 +44,18 @@ class Perron:
     def __init__(self, energy: PETSc.Mat, inverse: Callable[[Array], Array], start: Array) -> None:
         self._energy, self._inverse, self._start = energy, inverse, start
         self._comm, self._sizes = energy.comm.tompi4py(), diagonal(energy)
-        self._absolute = entrywise(np.abs, energy)
+        self._absolute = _absolute(energy)
 
     def ceiling(self, matrix: PETSc.Mat, enough: float = 0.0) -> float | None:
         """Bound the largest eigenvalue, sharply or else by less than `enough`."""
         comm, vector, found = self._comm, self._start, None
-        absolute = entrywise(np.abs, matrix)
+        absolute = _absolute(matrix)
         for step in range(_STEPS):
-            image = apply(absolute, vector)
+            image = absolute(vector)
             squares = np.array([vector @ apply(each, vector) for each in (matrix, self._energy)])
             quotient = np.divide(*comm.allreduce(squares))
             value = quotient
-            spare = (2 - _ROUNDING) * self._sizes * vector - apply(self._absolute, vector)
+            spare = (2 - _ROUNDING) * self._sizes * vector - self._absolute(vector)
             if comm.allreduce(bool(((vector > 0) & (spare > 0)).all()), op=MPI.LAND):
                 value = float(comm.allreduce((image / spare).max(initial=0.0), op=MPI.MAX))
                 if value <= max((1 + _SHARP) * quotient, enough):
@@ -56,7 +67,6 @@ class Perron:
                 break
             # The second part gives the rows in which A is zero something to spare.
             vector = self._inverse(image / value + 10 * _ROUNDING * self._sizes * vector)
-        absolute.destroy()
         # Mass matrices and their like have nearly the same vector.
         if found is not None and not enough:
             self._start = vector

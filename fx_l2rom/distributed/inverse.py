@@ -62,8 +62,15 @@ MULTIGRID_CYCLE: Options = {
     "mg_levels_pc_type": "bjacobi",
     "mg_levels_sub_pc_type": "icc",
     "mg_levels_ksp_max_it": 1,
+    # At a high contrast its largest eigenvalue stands alone, and PETSc's ten steps miss it.
+    "mg_levels_esteig_ksp_max_it": 20,
+    "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.2",
 }
-SKEW_SMOOTHER: Options = {"mg_levels_pc_type": "jacobi", "mg_levels_ksp_max_it": 2}
+SKEW_SMOOTHER: Options = {
+    "mg_levels_pc_type": "jacobi",
+    "mg_levels_ksp_max_it": 2,
+    "pc_gamg_threshold_scale": 1.0,
+}
 _CG: Options = {"ksp_type": "cg", "ksp_rtol": 1e-14, "ksp_max_it": 2000}
 MULTIGRID_CG: Options = {**MULTIGRID_CYCLE, **_CG, "ksp_rtol": 1e-12}
 JACOBI_CG: Options = {**_CG, "pc_type": "jacobi"}

@@ -361,6 +361,17 @@ def test_a_method_that_was_given_up_returns_where_its_successor_fails(monkeypatc
         np.testing.assert_allclose(model.output(1.0), expected[1], rtol=1e-8)
 
 
+@pytest.mark.parametrize("height", [1.0, 0.1])
+def test_multigrid_is_quick_at_a_high_contrast_also_in_flat_cells(height):
+    s, slabs = Setup(32, "hexahedron"), np.ones((16, 32, 32))
+    slabs[2::4] = [np.rot90(channels()[1::2, 1::2], turns) for turns in range(4)]
+    s.mesh.geometry.x[:, 2] *= height
+    problem = s.problem(state=s.field(slabs) * s.laplace * ufl.dx, target=s.mu * s.x[0])
+    model = fx.FullModel(problem, solver="multigrid")
+    model.output(1.0)
+    assert 0 < model.iterations <= 70
+
+
 def test_a_failure_of_multigrid_in_a_reduction_is_named():
     model, database = fx.FullModel(Setup(16).problem(), solver="multigrid"), PETSc.Options()
     database["fx_l2rom_energy_ksp_max_it"] = 1
