@@ -9,15 +9,14 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 
 from fx_l2rom.distributed.subspaces import is_lagrange, is_real, subspaces
 from fx_l2rom.parameters.theta import Theta
 from fx_l2rom.problem.expressions import is_uniform
 from fx_l2rom.problem.measures import check_functions
+from fx_l2rom.problem.objective import weight
 from fx_l2rom.problem.polynomials import arguments_in
-from fx_l2rom.problem.separation import Splitter
 
 if TYPE_CHECKING:
     from fx_l2rom.problem.statement import ControlProblem
@@ -37,18 +36,8 @@ def bounds(problem: ControlProblem) -> tuple[Bound, Bound]:
 
 def sparsity(problem: ControlProblem) -> Theta:
     """Return γ(μ), which must not be negative."""
-    parameters, given = problem.parameters, 0.0 if problem.sparsity is None else problem.sparsity
-    try:
-        expression = expand_derivatives(ufl.as_ufl(given))
-        gamma = None if expression.ufl_shape else Splitter(parameters).theta(expression)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"sparsity must be a finite number: {error}") from None
-    if gamma is None:
-        raise ValueError("sparsity must be a number or an expression of the parameters alone")
-    values = gamma(np.vstack([parameters.bounds.T, parameters.sobol(64)]))
-    if not (np.isfinite(values) & (values >= 0)).all():
-        raise ValueError(f"sparsity must not be negative, but it reaches {values.min():g}")
-    return gamma
+    given = 0.0 if problem.sparsity is None else problem.sparsity
+    return weight("sparsity", given, problem.parameters, may_vanish=True)
 
 
 def is_limited(problem: ControlProblem) -> bool:

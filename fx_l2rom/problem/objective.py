@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from ufl.algorithms import expand_derivatives
 
+from fx_l2rom.parameters.space import Parameters
 from fx_l2rom.parameters.theta import ONE, Theta
 from fx_l2rom.problem.boundary import Dirichlet
 from fx_l2rom.problem.cost import Cost
@@ -45,15 +46,20 @@ def controlled_region(problem: ControlProblem) -> ufl.Form:
 
 def regularisation(problem: ControlProblem) -> Theta:
     """Return β(μ), which has to be positive."""
-    parameters = problem.parameters
+    return weight("beta", problem.beta, problem.parameters, may_vanish=False)
+
+
+def weight(name: str, value: Any, parameters: Parameters, *, may_vanish: bool) -> Theta:
+    """Return the factor of a term of the cost, as a θ that is nowhere negative."""
+    sign = "non-negative" if may_vanish else "positive"
     try:
-        expression = expand_derivatives(ufl.as_ufl(problem.beta))
-        beta = None if expression.ufl_shape else Splitter(parameters).theta(expression)
+        expression = expand_derivatives(ufl.as_ufl(value))
+        theta = None if expression.ufl_shape else Splitter(parameters).theta(expression)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"beta must be a positive, finite number: {error}") from None
-    if beta is None:
-        raise ValueError("beta must be a number or an expression of the parameters alone")
-    values = beta(np.vstack([parameters.bounds.T, parameters.sobol(64)]))
-    if not (np.isfinite(values) & (values > 0)).all():
-        raise ValueError(f"beta must be positive, but it reaches {values.min():g}")
-    return beta
+        raise ValueError(f"{name} must be a {sign}, finite number: {error}") from None
+    if theta is None:
+        raise ValueError(f"{name} must be a number or an expression of the parameters alone")
+    values = theta(np.vstack([parameters.bounds.T, parameters.sobol(64)]))
+    if not (np.isfinite(values) & (values >= 0 if may_vanish else values > 0)).all():
+        raise ValueError(f"{name} must be {sign}, but it reaches {values.min():g}")
+    return theta

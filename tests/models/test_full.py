@@ -382,7 +382,10 @@ def test_a_failure_of_multigrid_in_a_reduction_is_named():
         del database["fx_l2rom_energy_ksp_max_it"]
 
 
-def test_ctrl_c_inside_gmres_leaves_the_model_usable(monkeypatch):
+def test_ctrl_c_inside_gmres_leaves_the_model_usable(monkeypatch, request):
+    # A job in a shell's background starts with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     model = fx.FullModel(Setup().problem())
     expected, mult = model.output(1.0), Shell.mult
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

@@ -221,7 +221,7 @@ def test_bounds_that_cross_are_refused_with_the_place():
         ({"control_bounds": (0, -np.inf)}, "upper bound is -inf"),
         ({"control_bounds": ("0", 1)}, "not str"),
         ({"control_bounds": ([0, 0], 1)}, "2 components, and the control 1"),
-        ({"sparsity": -1.0}, "must not be negative"),
+        ({"sparsity": -1.0}, "must be non-negative"),
     ],
 )
 def test_bad_limits_are_refused(changes, message):
