@@ -6,7 +6,7 @@ WITH := bash scripts/with-env.sh
 demo:
 	@$(WITH) fem -- mpirun -n 2 fx-l2rom run diffusion --out results/diffusion --force
 
-# Tests that start ranks need both cores. Status 5 means that PYTEST_ADDOPTS left a part no test.
+# Tests that keep ranks busy need both cores. Status 5 means that PYTEST_ADDOPTS left a part no test.
 test:
 	@$(WITH) fem test -- python -m pytest -m 'not ranks' -n 2 --dist loadfile || [ $$? = 5 ]
 	@$(WITH) fem test -- python -m pytest -m ranks || [ $$? = 5 ]

@@ -21,7 +21,7 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Mark the tests that start ranks. They spin while they wait, so nothing runs beside them."""
+    """Mark the tests whose ranks talk all the time. Any other work beside them doubles theirs."""
     for item in items:
-        if item.path.parent.name == "parallel" or "mpirun" in item.function.__code__.co_names:
+        if item.path.parent.name == "parallel" or item.path.name == "test_on_ranks.py":
             item.add_marker("ranks")

@@ -16,6 +16,7 @@ def mpirun(ranks, *arguments, timeout=240, env=None, cwd=None):
     launcher = [shutil.which("mpirun", path=path), "-n", str(ranks)]
     command = [*launcher, sys.executable, *map(str, arguments)]
     environment = {**os.environ, "PATH": path, "PYTHONPATH": search, **(env or {})}
+    environment.pop("PYTEST_ADDOPTS", None)  # a narrowed run still wants all of a nested one
     pipe = subprocess.PIPE
     with subprocess.Popen(
         command,

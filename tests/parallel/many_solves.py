@@ -7,7 +7,7 @@ from setups import Setup
 
 import fx_l2rom as fx
 
-coarse = fx.MultiscaleModel(Setup(8).problem(), 2, 2)
+coarse = fx.MultiscaleModel(Setup(8).problem(beta=100.0), 2, 2)  # in few iterations
 models = (coarse, coarse.fine, fx.FullModel(coarse.problem, solver="direct"))
 
 

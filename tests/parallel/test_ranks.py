@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,7 @@ SCENARIOS = (
     "to_a_tolerance",
     "bounds_and_sparsity",
 )
+HALVES = SCENARIOS[:8], SCENARIOS[8:]  # those of the second share a file
 
 
 def play(ranks, folder, *names, env=None):
@@ -43,7 +45,10 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def results(folder):
-    return {ranks: play(ranks, folder, *SCENARIOS) for ranks in (1, 2, 3)}
+    # The serial run compiles the forms, so its halves go side by side.
+    with ThreadPoolExecutor() as pool:
+        (first,), (second,) = pool.map(lambda half: play(1, folder, *half), HALVES)
+    return {1: [first | second]} | {ranks: play(ranks, folder, *SCENARIOS) for ranks in (2, 3)}
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
