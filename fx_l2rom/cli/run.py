@@ -83,7 +83,6 @@ def execute(args: argparse.Namespace) -> None:
     from fx_l2rom.cli import results
     from fx_l2rom.cli.problems import build_model, build_problem
     from fx_l2rom.distributed.parallel import on_root
-    from fx_l2rom.projection.arguments import require_reducible
     from fx_l2rom.workflow.choice import is_multiscale_faster
     from fx_l2rom.workflow.condensation import FitOptions
     from fx_l2rom.workflow.job import Settings, run_job
@@ -96,7 +95,6 @@ def execute(args: argparse.Namespace) -> None:
     settings = Settings(is_sized, args.rank, args.tolerance, fit, args.correct)
     on_root(comm, lambda: folder.prepare(force=args.force))
     problem = build_problem(args, comm)
-    require_reducible(problem)
     wanted = options.multiscale(args, is_faster=is_multiscale_faster(problem, settings))
     model = build_model(problem, wanted, None if args.no_checkpoint else folder.checkpoint)
     building = time.perf_counter() - start

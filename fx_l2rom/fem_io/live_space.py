@@ -9,7 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 from mpi4py import MPI
 import basix
@@ -17,9 +18,9 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from fx_l2rom.distributed.algebra import Array
+from fx_l2rom.distributed.algebra import Array, apply, from_rows
 from fx_l2rom.distributed.dofs import Dofs, Index, bounding_box
-from fx_l2rom.distributed.parallel import on_root
+from fx_l2rom.distributed.parallel import on_root, total
 from fx_l2rom.distributed.subspaces import Subspace, is_real, owned_size, subspaces
 from fx_l2rom.fem_io.stored_mesh import (
     check_mesh,
@@ -176,6 +177,19 @@ class LiveSpace:
 
     def on_root(self, action: Callable[[], None]) -> None:
         on_root(self._comm, action)
+
+    @property
+    def size(self) -> int:
+        return self.space.dofmap.index_map.size_global * self.space.dofmap.index_map_bs
+
+    def total(self, local: Array) -> Array:
+        return total(self._comm, local)
+
+    def joined(self, own: Array) -> Array:
+        return np.concatenate(self._comm.allgather(own))
+
+    def product(self, rows: Any) -> Callable[[Array], Array]:
+        return partial(apply, from_rows(self._comm, rows))
 
     def _check(self, stored: StoredSpace) -> None:
         # Format 1 knows neither mesh nor element, so only the sizes and the nodes can tell.

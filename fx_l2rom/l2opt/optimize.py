@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Integral, Real
 
 import numpy as np
@@ -18,6 +19,7 @@ from fx_l2rom.reduced.model import ReducedModel
 from fx_l2rom.reduced.system import System
 
 _BFGS_STEPS_PER_STEP = 4
+_NO_GAIN = "validation showed no gain over the projection, which has bounds or sparsity"
 
 
 def l2_optimize(
@@ -39,6 +41,9 @@ def l2_optimize(
     The result is never worse than `model` on the samples, and its A(μ) is checked to be invertible
     over the parameters' whole range. The fit is deterministic and does not communicate: under MPI,
     every rank calls it with the same arrays.
+
+    The outputs of a model with bounds or sparsity have kinks, and a fit has none. It replaces them
+    only if it is also better on the samples for validation.
 
     Parameters
     ----------
@@ -72,16 +77,20 @@ def l2_optimize(
     """
     _check_options(model, method, structure, max_iterations, tolerance)
     samples = check_samples(model.parameters, points, values, weights, len(model.names))
-    problem = pose(model, samples, validation, scale_outputs)
-    system = model.system
+    system = model.system.smooth(model.parameters.centre)
+    problem = pose(replace(model, system=system), samples, validation, scale_outputs)
     blocks = _saddle_blocks(system) if structure == "saddle" else None
-    start = problem.matrices(system)
+    start, is_limited = problem.matrices(system), model.system.rule is not None
+
+    def kept(reason: str, invertibility: str) -> ReducedModel:
+        error, held_error = problem.errors(model.system)
+        idle = Descent(start, (error,), (held_error,), reason, invertibility)
+        return problem.fitted(model.system, idle, method, structure)
 
     if system.order == 0:
-        held_error = problem.held.at(start).error if problem.held else np.nan
-        errors = (problem.whole.at(start).error,)
-        idle = Descent(start, errors, (held_error,), "the model has no state", "eigenvalues")
-        return problem.fitted(system, idle, method, structure)
+        return kept("the model has no state", "eigenvalues")
+    if is_limited and problem.held is None:
+        return kept(_NO_GAIN, "definite")
 
     parts = None if blocks is None else saddle_parts(blocks)
     start = balance(start, problem.spread, parts)
@@ -94,6 +103,9 @@ def l2_optimize(
     reserved = 0 if problem.training is problem.whole else limit // 3
     first = trainer.descend(start, problem.training, limit - reserved, problem.held)
     descent = problem.finish(trainer, first, min(limit - first.steps_tried, reserved))
+    reached = descent.errors[-1], descent.held_errors[-1]
+    if is_limited and not np.less(reached, problem.errors(model.system)).all():
+        return kept(_NO_GAIN, "definite")
     if len(descent.errors) > 1:
         system = problem.system(descent.matrices, blocks)
     return problem.fitted(system, descent, method, structure)

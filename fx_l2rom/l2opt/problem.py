@@ -37,6 +37,16 @@ class FitProblem:
     held: Objective | None
     share: float  # of the weight of `whole` that is `held`
     validation: str
+    unseen: Samples | None = None  # those of `held`
+
+    def errors(self, system: System) -> tuple[float, float]:
+        """Return the errors of any system on all samples, and on those for validation."""
+
+        def error(samples: Samples) -> float:
+            misses = (system.outputs(samples.points) - samples.values) / self.scales
+            return float(np.linalg.norm(samples.size(misses)))
+
+        return error(self.samples), error(self.unseen) if self.unseen else np.nan
 
     @property
     def box(self) -> Array:
@@ -116,7 +126,8 @@ def pose(
         except (TypeError, ValueError) as error:
             raise type(error)(f"validation: {error}") from error
         held = _objective(model.system, unseen, scales)
-        return replace(unvalidated, held=held, validation=f"{len(unseen.points)} samples given")
+        words = f"{len(unseen.points)} samples given"
+        return replace(unvalidated, held=held, validation=words, unseen=unseen)
 
     if not isinstance(validation, Real | None):
         raise TypeError(
@@ -133,6 +144,7 @@ def pose(
         held=whole.subset(back),
         share=float(samples.weights[back].sum()),
         validation=f"{len(back)} of {len(samples.points)} samples held back",
+        unseen=samples.subset(back),
     )
 
 

@@ -32,6 +32,11 @@ class Samples:
         largest = np.abs(values).max(axis=0)
         return largest * np.sqrt(self.weights @ (values / np.where(largest, largest, 1.0)) ** 2)
 
+    def subset(self, index: Index) -> Samples:
+        """Keep some samples, with weights that sum to 1 again."""
+        weights = self.weights[index]
+        return Samples(self.points[index], self.values[index], weights / weights.sum())
+
     def split(self, fraction: float) -> tuple[Index, Index]:
         """Return which samples to train on and which to hold back; too few are not divided."""
         count, dimension = self.points.shape

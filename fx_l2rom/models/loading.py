@@ -35,8 +35,8 @@ def load_onto(
     for name, field in model.fields.items():
         space = controls if name == "control" else states
         try:
-            basis = space.scatter(cast(StoredSpace, field.space), field.basis)
+            table = space.scatter(cast(StoredSpace, field.space), field.table())
         except ValueError as error:
             raise ValueError(f"{refusal}: for the {name}, {error}") from error
-        fields[name] = replace(field, basis=basis, space=space)
+        fields[name] = field.with_table(table, space)
     return replace(model, fields=fields)

@@ -30,7 +30,7 @@ from fx_l2rom.distributed.dofs import Dofs
 from fx_l2rom.distributed.garbage import free_garbage
 from fx_l2rom.distributed.subspaces import is_real, owned_size
 from fx_l2rom.optimality import terms
-from fx_l2rom.optimality.limits import Limits
+from fx_l2rom.optimality.limits import NodalLimits
 from fx_l2rom.optimality.operators import Operators, SplitForms
 from fx_l2rom.optimality.system import OptimalitySystem, Outputs, Structure
 from fx_l2rom.optimality.terms import Forms, Matrices, Vectors
@@ -133,7 +133,7 @@ def assemble(problem: ControlProblem) -> Operators:
         boundary_shapes=boundary_shapes,
         known_mass=whole_mass,
         lift_force=_on(everywhere, force),
-        limits=Limits.of(problem, splitter, controls, control_mass)
+        limits=NodalLimits.of(problem, splitter, controls, control_mass)
         if is_limited(problem)
         else None,
     )

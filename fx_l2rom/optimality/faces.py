@@ -8,10 +8,9 @@ the whole system is factored for each face, with one symbolic analysis for all.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fx_l2rom.distributed.algebra import (
@@ -31,18 +30,10 @@ from fx_l2rom.optimality.refinement import ACCURACY
 from fx_l2rom.optimality.system import OptimalitySystem, Triple
 from fx_l2rom.parameters.theta import ONE
 from fx_l2rom.reduced.affine import Affine
+from fx_l2rom.reduced.limited.box import Face
 
 _ROUGH = 1e-2  # of the residual, on a face that is likely to be left again
 _MOST_ITERATIONS = 500  # √(27 × 400) a digit is the worst that a mass matrix and H may give
-
-
-@dataclass(frozen=True, eq=False)
-class Face:
-    """F equals `held` where it is not free, and there the L¹ term has the gradient `slope`."""
-
-    is_free: NDArray[np.bool_]
-    held: Array
-    slope: Array
 
 
 def gradient(system: OptimalitySystem, point: Array, unknowns: Triple) -> Array:
@@ -61,7 +52,6 @@ class IterativeFaces:
     """Conjugate gradients on the free entries. Call `move_to` for each μ."""
 
     def __init__(self, system: OptimalitySystem, choices: Choices) -> None:
-        self.iterations = 0
         self._system, self._inverse = system, StateInverse(system, choices)
         self._product, self._scaling = Shell(), Shell()
         sizes = system.penalty.layout.getSizes()
@@ -71,7 +61,7 @@ class IterativeFaces:
 
     def move_to(self, point: Array) -> None:
         """Factor K at μ."""
-        self._point, self._solve, self.iterations = point, self._inverse.at(point), 0
+        self._point, self._solve = point, self._inverse.at(point)
 
     def respond(self, control: Array, *, with_data: bool = True) -> Triple:
         """Return a control with its state and adjoint."""
@@ -98,7 +88,6 @@ class IterativeFaces:
             return first
         with uninterrupted():
             step = self._krylov(residual, goal=(_ROUGH if is_rough else ACCURACY / 100, wanted))
-        self.iterations += self._krylov.iterations
         return self.respond(first.control + step)
 
 

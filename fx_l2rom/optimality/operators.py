@@ -13,8 +13,9 @@ from petsc4py import PETSc
 
 from fx_l2rom.distributed.algebra import AffineMatrix, Array, apply
 from fx_l2rom.distributed.dofs import Dofs
+from fx_l2rom.distributed.parallel import total
 from fx_l2rom.optimality import terms
-from fx_l2rom.optimality.limits import Limits
+from fx_l2rom.optimality.limits import NodalLimits
 from fx_l2rom.optimality.system import ADJOINT, OptimalitySystem, Triple
 from fx_l2rom.optimality.terms import Forms
 from fx_l2rom.parameters.theta import ONE
@@ -54,7 +55,7 @@ class Operators:
     boundary_shapes: Array  # what each term of g has on the boundary beyond its trend inside
     known_mass: PETSc.Mat | None  # `whole_mass`, if it came with the cost
     lift_force: Affine  # K g at the centre, symmetrised, on all owned entries
-    limits: Limits | None  # bounds and sparsity, if there are any
+    limits: NodalLimits | None  # bounds and sparsity, if there are any
     cost_offset: Affine = None  # type: ignore[assignment]  # J(g, f₀); None has it assembled
 
     def __post_init__(self) -> None:
@@ -80,6 +81,13 @@ class Operators:
         """The same, on the unknowns."""
         return self.whole_mass.createSubMatrix(self.states.index_set, self.states.index_set)
 
+    @cached_property
+    def control_outputs(self) -> Array:
+        """The terms of the outputs that are functionals of the control, as columns."""
+        terms = self.system.outputs.on[0].terms
+        is_used = total(self.comm, np.abs(terms).sum(axis=2)) > 0
+        return terms[is_used].T
+
     def fields(self, point: Array, unknowns: Triple) -> Triple:
         """Return all owned entries of the control, the state and the adjoint."""
         control, state, adjoint = unknowns
@@ -95,8 +103,7 @@ class Operators:
         value = self.expanded_cost(point, unknowns)
         if self.cancels(point, value):
             value = float(self.about(unknowns).cost_offset(point[None])[0])
-        if self.limits is not None:
-            value += self.comm.allreduce(self.limits.at(point).weights @ np.abs(unknowns.control))
+            value += self._sparsity_cost(point, unknowns.control)
         return max(value, self.least_cost)
 
     @property
@@ -105,13 +112,14 @@ class Operators:
         return 0.0 if self.problem.cost is None else -np.inf
 
     def expanded_cost(self, point: Array, unknowns: Triple) -> float:
-        """Return J(g, f₀) + ½ zᵀ [R Cᵀ; C M] z − r·F − b·U."""
+        """Return J(g, f₀) + ½ zᵀ [R Cᵀ; C M] z − r·F − b·U, and the L¹ term."""
         system, (control, state, _) = self.system, unknowns
         preference, target, _ = system.right_at(point)
         pushed = system.observation.at(point)(state) / 2 + system.cross.at(point)(control)
         local = state @ (pushed - target)
         local += control @ (system.penalty.at(point)(control) / 2 - preference)
-        return float(self.comm.allreduce(local) + self.cost_offset(point[None])[0])
+        smooth = float(self.comm.allreduce(local) + self.cost_offset(point[None])[0])
+        return smooth + self._sparsity_cost(point, control)
 
     def cost_scale(self, point: Array) -> float:
         """Return the size of the terms that cancel in the expanded cost."""
@@ -142,6 +150,11 @@ class Operators:
             control_lift=self.control_lift.plus([(ONE, origin.control)]),
             cost_offset=None,  # type: ignore[arg-type]
         )
+
+    def _sparsity_cost(self, point: Array, control: Array) -> float:
+        if self.limits is None:
+            return 0.0
+        return float(self.comm.allreduce(self.limits.at(point).weights @ np.abs(control)))
 
     def _cost_at_lifts(self) -> Affine:
         # The lifts enter the functional itself, so that offsets cancel before they are squared.

@@ -30,7 +30,7 @@ from fx_l2rom.distributed.inverse import (
 from fx_l2rom.optimality.active_sets import ActiveSets
 from fx_l2rom.optimality.choices import Choices, Method
 from fx_l2rom.optimality.direct import Direct
-from fx_l2rom.optimality.limits import Limits
+from fx_l2rom.optimality.limits import NodalLimits
 from fx_l2rom.optimality.presb import Presb
 from fx_l2rom.optimality.reduced_hessian import ReducedHessian
 from fx_l2rom.optimality.refinement import ACCURACY
@@ -77,7 +77,7 @@ class SaddleSolver:
         system: OptimalitySystem,
         choices: Choices,
         is_convex: Callable[[Array], bool],
-        limits: Limits | None = None,
+        limits: NodalLimits | None = None,
     ) -> None:
         if choices.method == "multigrid" and not suits_multigrid(system):
             raise ValueError(

@@ -24,7 +24,7 @@ from fx_l2rom.distributed.parallel import collective
 from fx_l2rom.distributed.subspaces import is_lagrange, is_real, owned_size, subspaces
 from fx_l2rom.parameters.theta import ONE, Theta
 from fx_l2rom.problem.constants import parameter_behind
-from fx_l2rom.problem.measures import check_functions
+from fx_l2rom.problem.measures import at_nodes, check_functions
 from fx_l2rom.problem.polynomials import (
     MixedSpaceError,
     NotPolynomialError,
@@ -289,9 +289,7 @@ def _extension(
 
 
 def _nodal(expression: Any, space: fem.FunctionSpace) -> Array:
-    # An expression of numbers alone has no mesh, which interpolation insists on.
-    function, one = fem.Function(space), fem.Function(fem.functionspace(space.mesh, ("DG", 0)))
-    one.x.array[:] = 1.0
-    function.interpolate(fem.Expression(one * expression, space.element.interpolation_points))
+    function = fem.Function(space)
+    function.interpolate(at_nodes(expression, space))
     function.x.scatter_forward()
     return function.x.array

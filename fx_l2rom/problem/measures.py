@@ -144,6 +144,14 @@ def _check_tag(name: str, integral: ufl.Integral) -> None:
         raise ValueError(f"{name} uses the tag {mark}, which marks no {entity} of the mesh")
 
 
+def at_nodes(expression: Any, space: fem.FunctionSpace) -> fem.Expression:
+    """Compile an expression for the interpolation points of `space`."""
+    # An expression of numbers alone has no mesh, which DOLFINx insists on.
+    one = fem.Function(fem.functionspace(space.mesh, ("DG", 0)))
+    one.x.array[:] = 1.0
+    return fem.Expression(one * expression, space.element.interpolation_points)
+
+
 def compiled(form: ufl.Form, **options: Any) -> fem.Form:
     """Compile a form whose regions may come from any number of tag sets.
 

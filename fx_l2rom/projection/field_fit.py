@@ -59,6 +59,11 @@ def fit_fields(
     train = training_points(model, points)
     require_parameters(model.parameters)
     operators = discretisation(model).operators
+    if operators.limits is not None:
+        raise ValueError(
+            "fit_fields gives fields that are linear in a few modes, which can keep neither bounds "
+            "nor sparsity; the fields of the starting model do"
+        )
     names = [fields] if isinstance(fields, str) else list(fields)
     for name in names:
         if name not in FIELD_NAMES:

@@ -15,6 +15,7 @@ from fx_l2rom.parameters.theta import ONE, Theta
 from fx_l2rom.projection.galerkin import Galerkin
 from fx_l2rom.reduced.affine import Affine
 from fx_l2rom.reduced.field import Field
+from fx_l2rom.reduced.limited.control import MeshEntries
 from fx_l2rom.reduced.system import System
 
 _COLUMNS_AT_ONCE = 16  # whose products with the mass matrix are held
@@ -50,7 +51,9 @@ def field(
     return Field(replace(system, c=c, d=d), basis, gram, LiveSpace(dofs))
 
 
-def fields(galerkin: Galerkin, system: System) -> dict[str, Field]:
+def fields(
+    galerkin: Galerkin, system: System, limited: MeshEntries | None = None
+) -> dict[str, Field]:
     """Return the three fields of the projected `system`."""
     operators, (controls, states, _) = galerkin.operators, galerkin.bases
     (f, u, adjoint), shift = galerkin.selectors(), operators.control_lift
@@ -64,6 +67,6 @@ def fields(galerkin: Galerkin, system: System) -> dict[str, Field]:
     own = replace(system, c=Affine((ONE,), adjoint[None]), d=Affine.of([], (count,)))
     return {
         "state": state,
-        "control": field(operators, "control", system, parts, lift),
+        "control": replace(field(operators, "control", system, parts, lift), limited=limited),
         "adjoint": Field(own, state.basis[:, :count], state.gram[:count, :count], state.space),
     }

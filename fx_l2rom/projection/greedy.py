@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.models.model import Model, discretisation
 from fx_l2rom.projection.arguments import training_points
-from fx_l2rom.projection.fields import fields
+from fx_l2rom.projection.quadrature import rule_goals
 from fx_l2rom.projection.reduction import Reduction
+from fx_l2rom.reduced.assessment import assess
 from fx_l2rom.reduced.model import ReducedModel
 
 _MAX_RANK = 100
+_WITNESSES = 3  # snapshots in a row, each taken where the bound was worst
 
 
 def greedy(
@@ -41,7 +43,8 @@ def greedy(
     tolerance
         Stop when the bounds, or else the estimates, of the control's and the state's relative L²
         errors are below this at all `points`. A field under a thousandth of its largest norm is
-        measured against that.
+        measured against that. With bounds or sparsity, where those bounds are loose, it is enough
+        that the true errors at the last three snapshots were below it before they were added.
     progress
         Called after each snapshot.
 
@@ -65,12 +68,13 @@ def greedy(
         bounds, ranking = full.operators.comm.bcast(_estimates(reduction, train))
         if chosen:
             history.append(float(bounds.max()))
-        is_done = (
-            len(chosen) == rank if tolerance is None else bool(chosen) and history[-1] <= tolerance
-        )
+        reached = history[-1] if chosen else np.inf
+        if reduction.is_limited and len(chosen) > _WITNESSES:
+            reached = min(reached, reduction.misses(_WITNESSES)[:2].max())
+        is_done = len(chosen) == rank if tolerance is None else reached <= tolerance
         if is_done:
             reason = "the rank was reached" if tolerance is None else "the tolerance was met"
-        elif not chosen and not ranking.any():
+        elif not (chosen or ranking.any() or reduction.is_limited):
             reason = "the data are zero at every training point"
         elif len(chosen) == (rank or _MAX_RANK):
             reason = (
@@ -84,7 +88,9 @@ def greedy(
             best = int(np.argmax(ranking >= (1 - 1e-6) * ranking.max()))
             order = reduction.system.order
             control, *states = reduction.measured(train[best], full.snapshot(train[best]))
-            reduction.extend(control[:, None], np.column_stack(states))
+            reduction.extend(
+                control[:, None], np.column_stack(states), _goals(reduction, tolerance)
+            )
             if reduction.system.order > order:
                 is_taken |= (train == train[best]).all(axis=1)
                 chosen.append(best)
@@ -93,23 +99,28 @@ def greedy(
                 continue
             reason = "the next snapshot lies in the span of the earlier ones"
         break
+    if tolerance is None and chosen and reduction.is_limited:
+        reduction.refit(*rule_goals(None, reduction.misses(1).max()))
     if not is_done:
         warnings.warn(f"greedy stopped at rank {len(chosen)}: {reason}", stacklevel=2)
     return reduction.export(train[chosen], np.array(history), reason, "greedy")
 
 
+def _goals(reduction: Reduction, tolerance: float | None) -> tuple[float, float]:
+    """Return what a rule should and must reach. Without a tolerance only the last one counts."""
+    if tolerance is None or not reduction.is_limited:
+        return np.inf, np.inf
+    return rule_goals(tolerance, reduction.misses(1).max())
+
+
 def _estimates(reduction: Reduction, points: Array) -> tuple[Array, Array]:
     """Return the relative bounds, and the points' ranking: by residuals if a bound is missing."""
     system, certificate = reduction.system, reduction.certificate()
-    carried = fields(reduction.galerkin, system)
-    reduced = system.states(points)
-    control, state, _ = certificate.errors(points, reduced)
-    relative = np.maximum(
-        control / _floored(carried["control"].norms(points, reduced)),
-        state / _floored(carried["state"].norms(points, reduced)),
-    )
+    errors, sizes = assess(reduction.export(points[:0], np.empty(0), "", "greedy"), points)
+    relative = np.maximum(*(errors[k] / _floored(sizes[k]) for k in range(2)))
     if np.isfinite(relative).all() and relative.any():
         return relative, relative
+    reduced = system.states(points)
     if system.order:
         return relative, certificate.relative_residual(points, reduced)
     data = certificate.residual_norms(points, reduced)

@@ -13,6 +13,7 @@ from fx_l2rom.models.model import Model, discretisation
 from fx_l2rom.optimality.system import Triple
 from fx_l2rom.projection.arguments import training_points
 from fx_l2rom.projection.energy import NEW
+from fx_l2rom.projection.quadrature import rule_goals
 from fx_l2rom.projection.reduction import Reduction
 from fx_l2rom.reduced.model import ReducedModel
 
@@ -57,7 +58,9 @@ def pod(
     controls, *shared = (
         store.basis.vectors @ left[:, :rank] for store, (left, _) in zip(stores, modes, strict=True)
     )
-    reduction.extend(controls, np.hstack(shared))
+    values = modes[1][1]
+    last = values[min(rank, len(values)) - 1] / values[0] if len(values) else 0.0
+    reduction.extend(controls, np.hstack(shared), rule_goals(None, last))
     coordinates = [store.coordinates for store in stores]
     for k, point in enumerate(train if reduction.stability is None else ()):
         parts = zip(stores, coordinates, strict=True)
@@ -71,4 +74,4 @@ def pod(
         )
         warnings.warn(f"pod stopped at rank {held}: {reason}", stacklevel=2)
 
-    return reduction.export(train, modes[1][1], reason, "pod")
+    return reduction.export(train, values, reason, "pod")

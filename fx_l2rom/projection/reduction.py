@@ -11,6 +11,7 @@ from fx_l2rom.distributed.basis import Basis
 from fx_l2rom.distributed.garbage import free_garbage
 from fx_l2rom.distributed.inverse import Inverse
 from fx_l2rom.distributed.pencil import Pencil
+from fx_l2rom.fem_io.live_space import LiveSpace
 from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.optimality.operators import Operators
 from fx_l2rom.optimality.schur import control_inverse
@@ -20,12 +21,16 @@ from fx_l2rom.projection.duals import Riesz, Sketch
 from fx_l2rom.projection.energy import NEW, plain_energy
 from fx_l2rom.projection.fields import fields
 from fx_l2rom.projection.galerkin import Galerkin
+from fx_l2rom.projection.quadrature import Limited, Quadrature
 from fx_l2rom.projection.residuals import Dual, Known, Residuals
 from fx_l2rom.projection.saddle_energy import saddle_energy
 from fx_l2rom.projection.stability import stability
+from fx_l2rom.reduced.assessment import relative
 from fx_l2rom.reduced.certificate import Calibration, Certificate
+from fx_l2rom.reduced.limited.control import Control
 from fx_l2rom.reduced.model import ReducedModel
 from fx_l2rom.reduced.projection import Projection
+from fx_l2rom.reduced.system import System
 
 _SAFETY = 2.0  # an estimate is this many times the worst that a snapshot has shown
 _FEW, _DOUBT = 2, 30.0  # snapshots, after which the ratios were up to 15 times too small
@@ -34,6 +39,7 @@ _NOISE = 1e-8  # a relative residual below which the measured errors are the sol
 _GUIDED = 2.0  # M ≤ this many c K, so that c K is within a factor of three of H = M + c K
 _MILD = 1e-2  # an α above which taking one term of K as X less the others costs two digits at most
 _ROUGHLY = 0.03  # the goal of a probe's solve, well within its own randomness
+_COARSE = 1e-3  # the error of a rule that need only guide the next snapshot
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -50,12 +56,12 @@ class Reduction:
         operators, structure = model.operators, model.operators.system.structure
         # On several ranks, the factors of an earlier reduction are freed only by this call.
         free_garbage(operators.comm)
-        self.model, penalty = model, model.setup.penalty
+        self.model, self._points, penalty = model, points, model.setup.penalty
         is_pressure = structure.multipliers
         self.energy = (
             plain_energy(model) if is_pressure is None else saddle_energy(model, is_pressure)
         )
-        norm = operators.control_mass if penalty is None else penalty.norm
+        self._norm = norm = operators.control_mass if penalty is None else penalty.norm
         is_mass = norm is operators.control_mass or not structure.has_derivatives
         self._control_inverse = control_inverse(norm, "fx_l2rom_energy_", is_mass=is_mass)
         pencil = self.energy.pencil
@@ -81,8 +87,28 @@ class Reduction:
         )
         self._ratios: deque[Array] = deque([np.zeros(3)], maxlen=_REMEMBERED)
         self._rounding = 0.0
+        self._errors = self._sizes = np.empty((0, 3))  # of control, state and cost, by snapshot
         self._origin: Triple | None = None
         self._start(operators)
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether the control has bounds or sparsity."""
+        return self.model.operators.limits is not None
+
+    @property
+    def system(self) -> System:
+        """The projected system, with a rule if it needs one."""
+        return self._projected if self._limited is None else self._limited.system
+
+    def misses(self, count: int) -> Array:
+        """Return the worst relative errors (3,) at the last snapshots, before they were added.
+
+        Those of the present rule count too. Only a limited control has them measured.
+        """
+        assert self._limited is not None
+        errors = relative(self._errors.T, *self._sizes.T)[:, -count:]
+        return np.maximum(errors.max(axis=1), self._limited.errors)
 
     @property
     def operators(self) -> Operators:
@@ -109,8 +135,10 @@ class Reduction:
         if self._origin is None:
             self._origin = Triple(*(0 * part for part in snapshot))
             if cancels:
-                self._origin = snapshot._replace(adjoint=self._origin.adjoint)
-                self._start(original.about(snapshot))
+                # Bounds and sparsity are stated for the control itself, which so stays unshifted.
+                control = self._origin.control if self.is_limited else snapshot.control
+                self._origin = Triple(control, snapshot.state, self._origin.adjoint)
+                self._start(original.about(self._origin))
                 # Its own direction stays in the span, as it would without the shift.
                 self.extend(snapshot.control[:, None], snapshot.state[:, None])
         own = Triple(*map(np.subtract, snapshot, self._origin))
@@ -124,32 +152,42 @@ class Reduction:
         return own
 
     def calibrate(self, point: Array, snapshot: Triple) -> None:
-        """Compare the present errors at one point with its relative residual."""
-        if self.stability is not None:
+        """Measure the present errors at one point, and compare them with its relative residual."""
+        if self.stability is not None and not self.is_limited:
             return
         operators, points, comm = self.operators, point[None], self.operators.comm
         reduced = self.system.states(points)
-        relative = self.certificate().relative_residual(points, reduced)[0]
         parts = zip(self.galerkin.bases, self.galerkin.selectors(), strict=True)
         found = Triple(*(basis @ (rows @ reduced[0]) for basis, rows in parts))
+        whole = operators.fields(point, snapshot).state
         control = found.control - snapshot.control
-        state = operators.fields(point, found).state - operators.fields(point, snapshot).state
+        state = operators.fields(point, found).state - whole
+        costs = [operators.expanded_cost(point, each) for each in (found, snapshot)]
+        if self._limited is not None:
+            optimum, rows = self.system.limited(points), LiveSpace(operators.controls)
+            values = Control(self._limited.mesh, rows).values(points, optimum)[0]
+            control = values[operators.controls.free] - snapshot.control
+            costs[0] = (operators.cost_offset(points) + optimum.smooth + optimum.rough)[0]
         squares = [
             control @ apply(operators.control_mass, control),
             state @ apply(operators.whole_mass, state),
             snapshot.control @ apply(operators.control_mass, snapshot.control),
+            whole @ apply(operators.whole_mass, whole),
             *(part @ self.energy.fine(part) for part in snapshot[1:]),
         ]
-        *errors, f, u, adjoint = np.sqrt(np.abs(comm.allreduce(np.array(squares))))
-        costs = [operators.expanded_cost(point, each) for each in (found, snapshot)]
+        *errors, f, size, u, adjoint = np.sqrt(np.abs(comm.allreduce(np.array(squares))))
         errors.append(abs(costs[0] - costs[1]) - self._rounding)
-        units = Calibration(np.ones(3)).errors(relative, np.array([[f], [u], [adjoint]]))[:, 0]
-        if relative > _NOISE:
-            ratios = np.divide(errors, units, out=np.zeros(3), where=units > 0)
-            self._ratios.append(ratios)
+        self._errors = np.vstack([self._errors, np.maximum(errors, 0.0)])
+        self._sizes = np.vstack([self._sizes, [f, size, costs[1]]])
+        residual = self.certificate().relative_residual(points, reduced)[0]
+        units = Calibration(np.ones(3)).errors(residual, np.array([[f], [u], [adjoint]]))[:, 0]
+        if residual > _NOISE:
+            self._ratios.append(np.divide(errors, units, out=np.zeros(3), where=units > 0))
 
-    def extend(self, controls: Array, states: Array) -> None:
-        """Add to the bases what is new in these columns."""
+    def extend(
+        self, controls: Array, states: Array, goals: tuple[float, float] = (_COARSE, np.inf)
+    ) -> None:
+        """Add to the bases what is new in these columns. `goals` are those of `refit`."""
         galerkin = self.galerkin
         known, system = len(galerkin.states), self.operators.system
         self.energy.enrich(galerkin.states, states)
@@ -160,7 +198,13 @@ class Reduction:
             controls = np.hstack([controls, *map(self._control_inverse, pulled)])
         galerkin.controls.extend(controls, NEW)
         self.residuals.add(galerkin.update(), self._known(new))
-        self.system = galerkin.system()
+        self._projected = galerkin.system()
+        self.refit(*goals)
+
+    def refit(self, wanted: float, needed: float) -> None:
+        """Give a limited control a rule with the `wanted` relative error, or else the `needed`."""
+        if self._quadrature is not None:
+            self._limited = self._quadrature(self._projected, min(wanted, _COARSE), needed)
 
     def certificate(self) -> Certificate:
         """Return the online half of the bounds or estimates."""
@@ -187,7 +231,7 @@ class Reduction:
             method,
             operators.least_cost,
         )
-        carried = fields(self.galerkin, system)
+        carried = fields(self.galerkin, system, self._limited and self._limited.mesh)
         names = operators.system.outputs.names
         return ReducedModel(operators.problem.parameters, system, names, projection, carried)
 
@@ -214,9 +258,27 @@ class Reduction:
 
     def _start(self, operators: Operators) -> None:
         self.galerkin = Galerkin(operators, self.energy)
-        self.residuals = Residuals(operators.system, self.model.space, *self._duals)
+        of_controls, of_states = self._duals
+        self._quadrature: Quadrature | None = None
+        self._limited: Limited | None = None
+        if self.is_limited:
+            self._quadrature = Quadrature(
+                self.galerkin,
+                self._norm,
+                self._control_inverse,
+                self._points,
+                is_definite=self.model.setup.penalty is not None,
+            )
+            if operators.control_outputs.shape[1]:
+                # With their representers in its basis, the outputs see all of the control.
+                inverse = control_inverse(operators.control_mass, "fx_l2rom_energy_", is_mass=True)
+                self.galerkin.controls.extend(inverse(operators.control_outputs), NEW)
+        self.residuals = Residuals(
+            operators.system, self.model.space, None if self.is_limited else of_controls, of_states
+        )
         self.residuals.add(self.galerkin.update())
-        self.system = self.galerkin.system()
+        self._projected = self.galerkin.system()
+        self.refit(_COARSE, np.inf)
 
     def _note_rounding(self, point: Array, snapshot: Triple, cost: float, expanded: float) -> None:
         """Allow for the rounding of Λᵀ K U and of the cost's large terms, as in this snapshot."""

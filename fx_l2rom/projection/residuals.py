@@ -36,10 +36,13 @@ class Known:
 
 
 class Residuals:
-    """Follows a growing reduced space, with a dual norm for controls and one for states."""
+    """Follows a growing reduced space, with a dual norm for controls and one for states.
+
+    A control with bounds or sparsity meets its own optimality condition, and needs no norm.
+    """
 
     def __init__(
-        self, system: OptimalitySystem, space: TrialSpace, of_controls: Dual, of_states: Dual
+        self, system: OptimalitySystem, space: TrialSpace, of_controls: Dual | None, of_states: Dual
     ) -> None:
         self._space, self._of_controls, self._of_states = space, of_controls, of_states
         self._coordinates: list[Image] = []
@@ -53,6 +56,8 @@ class Residuals:
 
     def add(self, images: list[Image], known: Known | None = None) -> None:
         """Represent further functionals."""
+        if self._of_controls is None:
+            images = [image for image in images if image.row != CONTROL]
         # A symmetric K has the same images in two equations.
         distinct = {id(image.columns): image for image in images}
         stiff = {i.theta: id(i.columns) for i in images if (i.row, i.block) == (ADJOINT, STATE)}
@@ -74,10 +79,10 @@ class Residuals:
         """Return the maps from (x, 1) to the coordinates of the three residuals."""
         starts = np.cumsum([0, *sizes])
 
-        def residual(row: int, dual: Dual) -> Affine:
+        def residual(row: int, dual: Dual | None) -> Affine:
             own = [image for image in self._coordinates if image.row == row]
             places = {theta: q for q, theta in enumerate(dict.fromkeys(i.theta for i in own))}
-            terms = np.zeros((len(places), len(dual), starts[-1] + 1))
+            terms = np.zeros((len(places), len(dual or ()), starts[-1] + 1))
             for image in own:
                 (rows, count), start = image.columns.shape, starts[image.block] + image.first
                 terms[places[image.theta], :rows, start : start + count] += (
@@ -92,8 +97,10 @@ class Residuals:
         )
 
 
-def _each(dual: Dual, functionals: dict[int, Array]) -> dict[int, Array]:
+def _each(dual: Dual | None, functionals: dict[int, Array]) -> dict[int, Array]:
     """Return the coordinates of several sets of columns."""
+    if dual is None:
+        return {}
     whole = dual([column for part in functionals.values() for column in part.T])
     ends = np.cumsum([part.shape[1] for part in functionals.values()], dtype=int)
     return dict(zip(functionals, np.split(whole, ends, axis=1)[:-1], strict=True))

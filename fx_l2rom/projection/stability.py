@@ -48,6 +48,11 @@ def stability(
     controls = Pencil(penalty.norm, control_inverse, operators.controls.keys, ordering)
     couplings, extension = operators.system.coupling, operators.extension
     gammas = [_coupling(model, energy, controls, term) for term in couplings.terms]
+    cross = operators.system.cross
+    crossing = None
+    if operators.limits is not None and cross:
+        squares = [_coupling(model, energy, controls, term) for term in cross.terms]
+        crossing = Affine(cross.thetas, np.sqrt(squares))
     fixed = [controls.ceiling(operators.whole_mass.ptap(term)) for term in extension.terms]
     poincare = energy.ceiling(space.mass)
     observation = space.system.observation(operators.centre)
@@ -64,6 +69,7 @@ def stability(
         control_constant=float(np.sqrt(controls.ceiling(operators.control_mass))),
         is_proved=energy.ordering is not None,
         observed_share=share * (1 - SLACK),
+        crossing=crossing,
     )
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fx_l2rom.parameters.theta import ZERO, Theta, on_arrays
+from fx_l2rom.parameters.theta import ZERO, Theta, on_arrays, parameters_of
 
 Array = NDArray[np.float64]
 
@@ -67,6 +67,11 @@ class Affine:
     def __call__(self, points: Array) -> Array:
         """Return the sums at `points` (n, d), shape (n, *shape)."""
         return self.combine(self.coefficients(points))
+
+    def unless_constant(self, points: Array) -> Array:
+        """Do the same, but give one row for all points if no θ varies."""
+        is_constant = not any(map(parameters_of, self.thetas))
+        return self(points[:1] if is_constant else points)
 
     def times(self, points: Array, vectors: Array) -> Array:
         """Return the matrices at `points` (k, d) times `vectors` (k, n), shape (k, m)."""

@@ -77,6 +77,10 @@ class Stability:
 
     and the state and the cost follow from it; docs/method.md has the steps. The observed state is
     off by d + g max σ / (ρ + σ²) at most, which is sharper where the cost observes all of it.
+
+    Under bounds or sparsity, g + Tᵀd bounds the projected gradient, and the variational inequality
+    gives the same three bounds. The residuals are then those of the control's linear part, and
+    what is left of it, of size `kinks` in Y, adds to them through B, C and E.
     """
 
     coercivity: Enclosure
@@ -88,25 +92,28 @@ class Stability:
     control_constant: float  # ‖f‖ ≤ control_constant ‖f‖_Y in L²
     is_proved: bool
     observed_share: float = 0.0  # M ≥ this times the L² norm, at the centre
+    crossing: Affine | None = None  # as `coupling`, for C; only a limited control needs it
 
     def __post_init__(self) -> None:
         numbers = [self.observed_constant, self.poincare_constant, self.control_constant]
         numbers.append(self.observed_share)
-        if self.coupling.shape or self.extension.shape:
-            raise ValueError("the terms of coupling and extension must be scalars")
-        if not np.isfinite([*numbers, *self.coupling.terms, *self.extension.terms]).all():
+        sums = [each for each in (self.coupling, self.extension, self.crossing) if each]
+        if any(each.shape for each in sums):
+            raise ValueError("the terms of coupling, extension and crossing must be scalars")
+        if not np.isfinite(np.concatenate([numbers, *(each.terms for each in sums)])).all():
             raise ValueError("the constants of the bounds must be finite")
 
-    def errors(self, points: Array, residuals: Array) -> Array:
+    def errors(self, points: Array, residuals: Array, kinks: Array | float) -> Array:
         """Bound the errors of control, state and cost by `residuals`; both have shape (3, n)."""
         r_f, r_adjoint, r_state = residuals
         alpha, rho = self.coercivity.lower(points), self.convexity(points)
         holds = (alpha > 0) & (rho > 0)
         alpha, rho = np.where(holds, alpha, 1.0), np.where(holds, rho, 1.0)
-        gamma, fixed = (
-            np.abs(each.coefficients(points)) @ each.terms
-            for each in (self.coupling, self.extension)
+        gamma, fixed, crossed = (
+            np.abs(each.coefficients(points)) @ each.terms if each else 0.0
+            for each in (self.coupling, self.extension, self.crossing)
         )
+        r_adjoint, r_state = r_adjoint + crossed * kinks, r_state + gamma * kinks
         c = self.observed_constant * np.sqrt(np.abs(self.convexity.observation.upper(points)))
 
         d, g, s = c * r_state / alpha, r_f + gamma * r_adjoint / alpha, c * gamma / alpha
@@ -120,6 +127,7 @@ class Stability:
             share = self.observed_share * self.convexity.observation.lower(points)
             sharper = (d + g * gain) / np.sqrt(np.where(share > 0, share, 1.0))
             state = np.where(share > 0, np.minimum(state, sharper), state)
+        state = state + fixed * kinks
         cost = r_adjoint * r_state / alpha + np.maximum(d, g / np.sqrt(rho) + d * seen) ** 2 / 2
         return np.where(holds, [self.control_constant * control, state, cost], np.inf)
 
@@ -196,10 +204,10 @@ class Certificate:
         largest = np.max([self._norms(points, extended * (blocks == k)) for k in range(4)], axis=0)
         return (self._norms(points, extended) / np.where(largest > 0, largest, 1.0)).max(axis=0)
 
-    def errors(self, points: Array, states: Array) -> Array:
+    def errors(self, points: Array, states: Array, kinks: Array | float = 0.0) -> Array:
         """Return the errors of control, state and cost at most, shape (3, n)."""
         if self.stability is not None:
-            errors = self.stability.errors(points, self.residual_norms(points, states))
+            errors = self.stability.errors(points, self.residual_norms(points, states), kinks)
         elif self.calibration is not None:
             parts = np.split(states, np.cumsum(self.blocks), axis=1)
             sizes = np.array([np.linalg.norm(part, axis=1) for part in parts])

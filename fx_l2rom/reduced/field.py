@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fx_l2rom.reduced.affine import Affine
+from fx_l2rom.reduced.limited.control import Control, MeshEntries, Product, Rows
 from fx_l2rom.reduced.mesh import StoredMesh, StoredPart
 from fx_l2rom.reduced.system import System
 
 Array = NDArray[np.float64]
 
 
-class FieldSpace(Protocol):
+class FieldSpace(Rows, Protocol):
     """A finite element space, live under DOLFINx or stored as arrays."""
 
     @property
@@ -68,7 +70,7 @@ class StoredSpace:
             raise ValueError("a mixed space needs one component for each row of its coordinates")
         if self.mesh is None and not self.parts:
             return
-        entries = len(self.coordinates) * self.block_size
+        entries = self.size
         if self.mesh is None or sum(part.nodes * part.size for part in self.parts) != entries:
             raise ValueError(f"a space needs a mesh, and parts that make up its {entries} entries")
         if any((len(p.cells), len(p.weights)) != self.mesh.corners.shape for p in self.parts):
@@ -100,6 +102,21 @@ class StoredSpace:
         """Run `action`."""
         action()
 
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        return len(self.coordinates) * self.block_size
+
+    def total(self, local: Array) -> Array:
+        """Return the array, since this process has all entries."""
+        return local
+
+    joined = total
+
+    def product(self, rows: Any) -> Product:
+        """Return the action of a sparse matrix."""
+        return rows.dot  # type: ignore[no-any-return]
+
 
 @dataclass(frozen=True, eq=False)
 class Departure:
@@ -130,6 +147,8 @@ class Field:
     """The field basis @ system.outputs(μ).
 
     `basis` (entries, m) has this rank's rows, and `gram` (m, m) is its global L² Gram matrix.
+    A control with bounds or sparsity has `limited` entries, from which its values come. The linear
+    field then only comes near them, and serves the error bounds.
     """
 
     system: System
@@ -137,12 +156,13 @@ class Field:
     gram: Array
     space: FieldSpace
     departure: Departure | None = None  # if the field is fitted
+    limited: MeshEntries | None = None
 
     def __post_init__(self) -> None:
         (size,) = self.system.d.shape
         rows = self.basis.shape[:1]
         if isinstance(self.space, StoredSpace):
-            rows = (len(self.space.coordinates) * self.space.block_size,)
+            rows = (self.space.size,)
         if self.basis.shape != (*rows, size) or self.gram.shape != (size, size):
             raise ValueError(
                 f"a field's basis and Gram matrix must have shapes {(*rows, size)} and "
@@ -150,6 +170,14 @@ class Field:
             )
         if self.departure is not None and self.departure.own.shape[1] != size:
             raise ValueError(f"a field's departure must have {size} columns")
+        if self.limited is not None:
+            self._check_limited(self.limited)
+
+    @cached_property
+    def control(self) -> Control:
+        """The way to the values of a `limited` field."""
+        assert self.limited is not None
+        return Control(self.limited, self.space)
 
     def norms(self, points: Array, reduced: Array | None = None) -> Array:
         """Return the L² norms at `points` (n, d); `reduced` spares a projected field its solves."""
@@ -172,13 +200,45 @@ class Field:
 
     def values(self, points: Array) -> Array:
         """Return this rank's entries at `points` (n, d), shape (n, entries)."""
-        return self.system.outputs(points) @ self.basis.T
+        if self.limited is None:
+            return self.system.outputs(points) @ self.basis.T
+        values = np.empty((len(points), len(self.basis)))
+        for chunk in self.control.chunks(len(points)):
+            values[chunk] = self.control.values(points[chunk], self.system.limited(points[chunk]))
+        return values
 
     def at(self, point: Array) -> Any:
         """Return the field at `point` (d,)."""
         return self.space.wrap(self.values(point[None])[0])
 
+    def active(self, point: Array) -> Any:
+        """Return the field that tells which bounds hold the control at `point`, or None."""
+        if self.limited is None:
+            return None
+        points = point[None]
+        sides = self.limited.entries.limits.at(points).active(self.values(points))[0]
+        return self.space.wrap(sides * self.limited.is_unknown)
+
     def stored(self) -> Field | None:
         """Return the whole field as plain arrays on rank 0, and None elsewhere (collective)."""
-        whole = self.space.gather(self.basis)
-        return None if whole is None else replace(self, space=whole[0], basis=whole[1])
+        whole = self.space.gather(self.table())
+        return None if whole is None else self.with_table(whole[1], whole[0])
+
+    def table(self) -> Array:
+        """Return side by side all arrays that have a row for each entry."""
+        return np.hstack([self.basis, self.limited.table()]) if self.limited else self.basis
+
+    def with_table(self, table: Array, space: FieldSpace) -> Field:
+        """Return the field whose `table` has been moved to the rows of `space` (collective)."""
+        basis, rest = np.split(table, self.basis.shape[1:], axis=1)
+        limited = self.limited and self.limited.with_table(rest, space)
+        return replace(self, basis=basis, space=space, limited=limited)
+
+    def _check_limited(self, limited: MeshEntries) -> None:
+        rule, entries, places = self.system.rule, limited.entries, limited.places
+        if rule is None or entries.pull.shape != (len(self.basis), rule.entries.pull.shape[1]):
+            raise ValueError("a field's limited entries do not fit its basis and its rule")
+        if places is not None and ((places < -1) | (places >= len(rule.entries))).any():
+            raise ValueError("a field's entries name places that its rule does not have")
+        if isinstance(self.space, StoredSpace):
+            entries.require_whole()

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from fx_l2rom.problem.statement import ControlProblem
 
 _FORMAT = "fx_l2rom model"
-_VERSION = 2
+_VERSION = 3
 
 
 def save(

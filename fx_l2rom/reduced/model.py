@@ -90,7 +90,10 @@ class ReducedModel:
         columns = {f.departure.projected.shape[1] for f in self.fields.values() if f.departure}
         if self.projection is not None and columns - {self.projection.system.order + 1}:
             raise ValueError("a field's departure does not match the projected system's order")
-        thetas = {t for system in self._systems() for part in system.parts for t in part.thetas}
+        thetas = set().union(*(system.thetas for system in self._systems()))
+        thetas = thetas.union(
+            *(f.limited.entries.thetas for f in self.fields.values() if f.limited)
+        )
         foreign = set().union(*map(parameters_of, thetas)) - set(self.parameters.thetas)
         if foreign:
             raise ValueError(
@@ -114,7 +117,10 @@ class ReducedModel:
         return values[0] if single else values
 
     def gradient(self, points: ArrayLike) -> Array:
-        """Return the outputs' derivatives at `points` (n, d), shape (n, outputs, d)."""
+        """Return the outputs' derivatives at `points` (n, d), shape (n, outputs, d).
+
+        With bounds or sparsity they hold for the active set at each point, and jump with it.
+        """
         batch, single = self._query(points)
         gradients = self.system.gradients(batch)
         return gradients[0] if single else gradients
@@ -129,8 +135,9 @@ class ReducedModel:
         """Return the optimal control at `points` (n, d), shape (n, control dofs).
 
         On a live mesh these are this rank's own entries of ``Function.x.array``, found without
-        communication. After a plain `load` they follow the rows of
-        ``fields["control"].space.coordinates``, with a vector's components side by side.
+        communication, unless the control is continuous and has bounds or sparsity. After a plain
+        `load` they follow the rows of ``fields["control"].space.coordinates``, with a vector's
+        components side by side. Bounds are met exactly.
         """
         batch, single = self._query(points)
         values = self._field("control").values(batch)
@@ -142,6 +149,9 @@ class ReducedModel:
         The result has `control`, `state` and `cost` of shape (n,), and names its `reference`. Where
         a constant is not proved its `kind` is "estimate", and a warning says so. A fitted field or
         cost adds its distance from the projected one. The outputs have no bound.
+
+        With bounds or sparsity this needs the control, and takes a pass over its entries, which
+        all ranks of a live mesh must make together.
         """
         batch, single = self._query(points)
         certificate = self._projected("error bound").certificate
@@ -172,7 +182,8 @@ class ReducedModel:
         state, control, adjoint = (
             fields[name].at(batch[0]) if name in fields else None for name in FIELD_NAMES
         )
-        return Solution(state, control, adjoint, cost)
+        active = fields["control"].active(batch[0]) if "control" in fields else None
+        return Solution(state, control, adjoint, cost, active)
 
     def save(
         self, path: str | os.PathLike[str], *, fields: bool | str | Sequence[str] | None = None
@@ -250,7 +261,7 @@ class ReducedModel:
 
     @cached_property
     def _poles(self) -> PoleResidueForm | None:
-        return pole_residue_form(self.system, self.domain)
+        return None if self.system.rule else pole_residue_form(self.system, self.domain)
 
     @cached_property
     def _cost_poles(self) -> PoleResidueForm | None:

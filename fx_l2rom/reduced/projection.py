@@ -58,19 +58,26 @@ class Projection:
     def costs(self, points: Array, reduced: Array | None = None) -> Array:
         """Return ½ zᵀ A[z, z] z − B[z]·z + offset for z = (F, U), shape (k,).
 
-        `reduced` are the system's solutions at `points`, if they are at hand.
+        `reduced` are the system's solutions at `points`, if they are at hand. With a rule the cost
+        is the Lagrangian, summed by that rule.
         """
-        system = self.system
-        size = sum(system.blocks or ())
         costs = np.empty(len(points))
-        for chunk in system.chunks(len(points)):
+        for chunk in self.system.chunks(len(points)):
             batch = points[chunk]
-            z = (system.states(batch) if reduced is None else reduced[chunk])[:, :size]
-            slope = (
-                system.a.times(batch, np.pad(z, ((0, 0), (0, system.order - size))))[:, :size] / 2
-            )
-            slope -= system.b(batch)[:, :size]
-            values = np.einsum("ki,ki->k", slope, z) + self.cost_offset(batch)
-            costs[chunk] = require_finite(values, batch, "cost")
-        # Rounding can take a cost of zero below it.
+            if self.system.rule is None:
+                x = self.system.states(batch) if reduced is None else reduced[chunk]
+                costs[chunk] = self.whole_cost(batch, self._quadratic(batch, x))
+            else:
+                optimum = self.system.limited(batch)
+                costs[chunk] = self.whole_cost(batch, optimum.smooth + optimum.rough)
+        return costs
+
+    def whole_cost(self, points: Array, values: Array) -> Array:
+        """Add the offset. Rounding can take a cost of zero below it, which is undone."""
+        costs = require_finite(values + self.cost_offset(points), points, "cost")
         return np.maximum(costs, self.least_cost)
+
+    def _quadratic(self, points: Array, reduced: Array) -> Array:
+        system, size = self.system, sum(self.system.blocks or ())
+        z = np.pad(reduced[:, :size], ((0, 0), (0, system.order - size)))
+        return np.vecdot(system.a.times(points, z) / 2 - system.b(points), z)

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fx_l2rom.parameters.theta import ONE, Theta
 from fx_l2rom.reduced.affine import Affine, chunks
+from fx_l2rom.reduced.limited.entries import Rule
+from fx_l2rom.reduced.limited.solver import LimitedSolver
 from fx_l2rom.reduced.solver import Solver
 
 Array = NDArray[np.float64]
@@ -21,6 +24,9 @@ class System:
 
     `blocks` = (control size, state size) says that x = (F, U, Λ), n = control + 2 state, and
     A = [[R, Cᵀ, −Bᵀ], [C, M, Kᵀ], [−B, K, 0]], in the blocks of the optimality system.
+
+    With a `rule` the control has bounds or sparsity, and x is no longer linear in B. The rule's
+    entries then take the place of A's first block row and column.
     """
 
     a: Affine
@@ -28,6 +34,7 @@ class System:
     c: Affine
     d: Affine
     blocks: tuple[int, int] | None = None
+    rule: Rule | None = None
 
     def __post_init__(self) -> None:
         a, b, c, d = (part.shape for part in self.parts)
@@ -46,6 +53,11 @@ class System:
             if min(control, state) < 0 or control + 2 * state != self.order:
                 raise ValueError(f"blocks {self.blocks} do not make up order {self.order}")
             object.__setattr__(self, "blocks", (control, state))
+        if self.rule is not None:
+            control, state = self.blocks or (-1, -1)
+            modes, pulled = self.rule.modes.shape[1], self.rule.entries.pull.shape[1]
+            if modes != control or pulled not in (state, 2 * state):
+                raise ValueError(f"the rule does not fit the blocks {self.blocks}")
 
     @property
     def parts(self) -> tuple[Affine, Affine, Affine, Affine]:
@@ -53,14 +65,34 @@ class System:
         return self.a, self.b, self.c, self.d
 
     @property
+    def thetas(self) -> set[Theta]:
+        """All θ that a solve evaluates."""
+        own = {theta for part in self.parts for theta in part.thetas}
+        return own | (self.rule.entries.thetas if self.rule else set())
+
+    @cached_property
+    def limited(self) -> LimitedSolver:
+        """The solver of a system with a rule."""
+        assert self.rule is not None
+        return LimitedSolver(self.a, self.b, self.rule)
+
+    @property
     def order(self) -> int:
         """The size n of the state."""
         return self.b.shape[0]
 
+    def smooth(self, point: Array) -> System:
+        """Return a system without a rule, which has the same x at `point`."""
+        if self.rule is None:
+            return self
+        points = point[None]
+        lacking = self.a.times(points, self.states(points)) - self.b(points)
+        return replace(self, b=self.b.plus([(ONE, lacking[0])]), rule=None)
+
     def chunks(self, count: int, *, matrices: bool = False) -> Iterator[slice]:
         """Cut `count` points into runs whose x and C, and on request A, take little memory."""
         rows = 1 + self.d.shape[0] + (self.order // 4 if matrices else 0)
-        return chunks(count, (self.order + 1) * rows + self._most_thetas)
+        return chunks(count, (self.order + 1) * rows + self._room)
 
     def states(self, points: Array) -> Array:
         """Return x at `points` (k, d), shape (k, n)."""
@@ -73,7 +105,7 @@ class System:
         """Return y at `points` (k, d), shape (k, m)."""
         outputs = np.empty((len(points), *self.d.shape))
         # C is never formed, so a point takes little more than its x and y.
-        for chunk in chunks(len(points), self.order + outputs.shape[1] + self._most_thetas):
+        for chunk in chunks(len(points), self.order + outputs.shape[1] + self._room):
             batch = points[chunk]
             values = self.c.times(batch, self._states(batch)) + self.d(batch)
             outputs[chunk] = require_finite(values, batch, "output")
@@ -89,20 +121,36 @@ class System:
         gradients = np.empty((count, *self.d.shape, dimension))
         for chunk in self.chunks(count, matrices=True):
             batch = points[chunk]
-            x = self._states(batch)
-            duals = self._dual_solver(batch, self.c(batch).swapaxes(1, 2)).swapaxes(1, 2)
-            for j, (a, b, c, d) in enumerate(derivatives):
-                change = c.times(batch, x) + d(batch)
-                change += np.einsum("kij,kj->ki", duals, b(batch) - a.times(batch, x))
+            x, moves = self._sensitivities(batch, derivatives)
+            for j, ((_, _, c, d), moved) in enumerate(zip(derivatives, moves, strict=True)):
+                change = c.times(batch, x) + d(batch) + moved
                 gradients[chunk, :, j] = require_finite(change, batch, "gradient")
         return gradients
 
+    def _sensitivities(
+        self, points: Array, derivatives: list[list[Affine]]
+    ) -> tuple[Array, Iterator[Array]]:
+        """Return x, and C x′ for each parameter."""
+        if self.rule is not None:
+            optimum = self.limited(points)
+            rates = (self.limited.derivatives(points, optimum, j) for j in range(points.shape[1]))
+            return self.limited.states(optimum), (self.c.times(points, rate) for rate in rates)
+        x = self._states(points)
+        duals = self._dual_solver(points, self.c(points).swapaxes(1, 2)).swapaxes(1, 2)
+        loads = (b(points) - a.times(points, x) for a, b, _, _ in derivatives)
+        return x, (np.einsum("kij,kj->ki", duals, load) for load in loads)
+
     def _states(self, points: Array) -> Array:
+        if self.rule is not None:
+            return self.limited.states(self.limited(points))
         return self._solver(points, self.b(points)[:, :, None])[:, :, 0]
 
     @cached_property
-    def _most_thetas(self) -> int:
-        return max(len(part.thetas) for part in self.parts)
+    def _room(self) -> int:
+        """The numbers that a point takes beside its x."""
+        return max(len(part.thetas) for part in self.parts) + (
+            len(self.rule.entries) if self.rule else 0
+        )
 
     @cached_property
     def _solver(self) -> Solver:

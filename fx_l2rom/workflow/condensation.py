@@ -25,6 +25,7 @@ from fx_l2rom.reduced.system import System
 from fx_l2rom.workflow.tolerance import checked_points
 
 _SHARE = 0.02  # of the tolerance, which a fit may use up
+_LIMITED_SHARE = 0.2  # the same with bounds or sparsity, whose kinks no smooth model follows
 _ORDER_PER_PARAMETER, _MOST_ORDER = 15, 30  # beyond that, a fit takes longer than the whole search
 _SAMPLES_PER_PARAMETER = 64
 _STEPS = 20  # Gauss–Newton is near its end by then, if it gets there at all
@@ -52,18 +53,22 @@ def condensed(
     count = options.samples or _SAMPLES_PER_PARAMETER * min(len(parameters), 4)
     train = covering_points(parameters, inner=count, corners=min(count // 4, 32), seed=1001)
     fitter = _Fitter(model, train, checked_points(parameters, seed=1002), options, tick)
-    allowed = _SHARE * tolerance
+    is_limited, count = model.system.rule is not None, len(model.names)
+    allowed = (_LIMITED_SHARE if is_limited else _SHARE) * tolerance
 
-    system, count = model.system, len(model.names)
-    both = _with_cost(system, projection.cost_offset)
-    fitted = fitter.fit(
-        both, min(_ORDER_PER_PARAMETER * len(parameters), _MOST_ORDER), allowed, each=True
-    )
+    def exact(points: Array) -> Array:
+        return np.column_stack([model.system.outputs(points), projection.costs(points)])
+
+    both = _with_cost(model.system.smooth(parameters.centre), projection.cost_offset)
+    order = min(_ORDER_PER_PARAMETER * len(parameters), _MOST_ORDER)
+    fitted = fitter.fit(both, exact if is_limited else both.outputs, order, allowed, each=True)
     if fitted is None:
         model = l2_optimize(model, train, model.output(train), max_iterations=0, validation=None)
     else:
         outputs, cost = _rows(fitted.system, slice(count)), _rows(fitted.system, slice(count, None))
         model = replace(model, system=outputs, fitted_cost=cost, fit=fitted.fit)
+    if is_limited:
+        return model  # A fitted control would not meet its bounds.
     fields = {n: _field(fitter, model.fields[n], allowed, size) for n in ("control", "state")}
     return replace(model, fields={**model.fields, **fields})
 
@@ -85,8 +90,16 @@ class _Fitter:
         f, u, adjoint = np.split(system.states(train), [controls, controls + states], axis=1)
         self._controls, self._states = _leading(f), _leading(np.vstack([u, adjoint]))
 
-    def fit(self, system: System, order: int, allowed: float, *, each: bool) -> ReducedModel | None:
-        """Fit the outputs of `system`, `each` or in their joint norm, to the `allowed` error."""
+    def fit(
+        self,
+        system: System,
+        outputs: Callable[[Array], Array],
+        order: int,
+        allowed: float,
+        *,
+        each: bool,
+    ) -> ReducedModel | None:
+        """Fit `outputs` from `system`, `each` or in their joint norm, to the `allowed` error."""
         z, w = self._controls[:, : order // 5], self._states[:, : 2 * (order // 5)]
         basis, (a, b, c, d) = block_diag(z, w, w), system.parts
         start = System(
@@ -96,7 +109,7 @@ class _Fitter:
             d,
             (z.shape[1], w.shape[1]),
         )
-        values, exact = system.outputs(self.train), system.outputs(self._unseen)
+        values, exact = outputs(self.train), outputs(self._unseen)
         names = tuple(map(str, range(values.shape[1])))
         try:
             fitted = l2_optimize(
@@ -176,9 +189,8 @@ def _field(fitter: _Fitter, field: Field, allowed: float, size: int) -> Field:
     # The modes as combinations of the basis
     weights = np.linalg.lstsq(samples @ root.T @ modes, samples, rcond=None)[0].T
     c = Affine(system.c.thetas, modes.T @ root @ system.c.terms)
-    fitted = fitter.fit(
-        replace(system, c=c, d=Affine.of([], c.shape[:1])), order, allowed / 2, each=False
-    )
+    leading = replace(system, c=c, d=Affine.of([], c.shape[:1]))
+    fitted = fitter.fit(leading, leading.outputs, order, allowed / 2, each=False)
     if fitted is None:
         return field
     count, lifts = modes.shape[1], len(system.d.thetas)

@@ -11,7 +11,6 @@ import numpy as np
 from fx_l2rom.distributed.parallel import collective
 from fx_l2rom.models.model import Model, discretisation
 from fx_l2rom.multiscale.model import MultiscaleModel
-from fx_l2rom.projection.arguments import require_reducible
 from fx_l2rom.reduced.model import ReducedModel
 from fx_l2rom.workflow.condensation import FitOptions, condensed
 from fx_l2rom.workflow.search import Search
@@ -33,7 +32,9 @@ def reduce(
         A `FullModel` or a `MultiscaleModel`. The errors are against the fine mesh either way.
     tolerance
         Of the relative L² errors of control and state, and of the cost's relative error. It is met
-        by `error_bound`, at several hundred points that include the domain's corners.
+        by `error_bound`, at several hundred points that include the domain's corners. With bounds
+        or sparsity that bound is loose, so the tolerance is met by the true errors at unseen points
+        where the bound is worst.
     progress
         Called after each round of enrichment and each step of a fit.
 
@@ -51,7 +52,6 @@ def reduction(
 ) -> tuple[ReducedModel, ReducedModel]:
     """Return the projection, and the same with its fits."""
     given = discretisation(model)
-    require_reducible(model.problem)
     if not (isinstance(tolerance, Real) and 0 < float(tolerance) < 1):
         raise ValueError(f"tolerance must be a number between 0 and 1, not {tolerance!r}")
     given.require_same(np.array([tolerance], dtype=float))

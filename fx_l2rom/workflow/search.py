@@ -4,6 +4,10 @@ Each round takes snapshots where the error bound is worst, and adds the leading 
 in them. The snapshots need be only as accurate as that takes, so where a subspace can serve they
 come from the factor of the energy norm, and no fine problem is ever solved in full. The residuals
 are always tested on the fine mesh, so the bounds hold however the snapshots were found.
+
+With bounds or sparsity the error bound falls slowly, since no few modes hold the control's kinks.
+It still chooses the snapshots, and the model is judged by the true errors that the last one had
+there.
 """
 
 from __future__ import annotations
@@ -19,6 +23,7 @@ from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.optimality.refinement import ACCURACY
 from fx_l2rom.optimality.system import Triple
 from fx_l2rom.parameters.covering import far_apart
+from fx_l2rom.projection.quadrature import rule_goals
 from fx_l2rom.projection.reduction import Reduction
 from fx_l2rom.projection.remainders import Remainders
 from fx_l2rom.reduced.model import ReducedModel
@@ -28,6 +33,7 @@ GOAL = 0.8  # of the tolerance, on the points that are checked; the rest is for 
 _FIRST_LEVEL = 0.0175  # of the tolerance: the least mode kept, as bounds are up to 40 times that
 _MARGIN = 3.0  # by which a round aims below its goal, and a snapshot's error below the least mode
 _BATCH = 8  # snapshots of a round, at least, where a subspace makes them cheap
+_UNSEEN = 2.0  # the worst error anywhere, over the worst that a round of snapshots has shown
 _PATIENCE = 6  # rounds in which the bound must fall by a tenth
 _MOST_VECTORS = 250  # a query then takes 10 ms, and the search many minutes
 _MOST_BYTES = 6e9  # of the residuals' Riesz representers, over all ranks
@@ -37,6 +43,9 @@ _ADVICE = {
     "the model has reached its largest size": "raise the tolerance, or narrow the ranges of μ",
     "the bound has stopped falling": (
         "rounding limits it, so raise the tolerance, or lower the contrast or raise β"
+    ),
+    "the errors have stopped falling": (
+        "the quadrature rule for the bounds on the control limits them, so raise the tolerance or β"
     ),
 }
 
@@ -63,7 +72,7 @@ class Search:
         self._sweep = fine.sweep(self._reduction.guide())
         self._level = _FIRST_LEVEL * tolerance
         self._accuracy = max(self._level, ACCURACY)
-        self._taken = self._train[:0]
+        self._taken, self._last_count = self._train[:0], 0
 
     def run(self, tick: Callable[[], None]) -> Outcome:
         """Return the first model that meets the tolerance on fresh points, or else the best."""
@@ -74,21 +83,23 @@ class Search:
             is_new = self._enrich(excess, is_first=best is None)
             tick()
             model, errors = self._assessed(seed)
-            outcome = Outcome(model, errors.max(axis=1), None)
-            best = outcome if best is None or errors.max() <= best.errors.max() else best
-            history.append(float(errors.max()))
-            excess = errors.max(axis=0) / goal
-            if excess.max() <= 1:
+            worst, excess = errors.max(axis=1), errors.max(axis=0) / goal
+            if self._reduction.is_limited:
+                worst = np.minimum(worst, _UNSEEN * self._reduction.misses(self._last_count))
+            outcome = Outcome(model, worst, None)
+            best = outcome if best is None or worst.max() <= best.errors.max() else best
+            history.append(float(worst.max()))
+            if worst.max() <= goal:
                 return self._labelled(outcome, history, "the tolerance was met")
             earlier = min(history[:-_PATIENCE], default=np.inf)
             if self._is_full() or not is_new or not min(history) <= 0.9 * earlier:
                 break
-        reason = list(_ADVICE)[not self._is_full()]
+        reason = list(_ADVICE)[0 if self._is_full() else 1 + self._reduction.is_limited]
         assert best is not None
         reached = ", ".join(
             f"{e:.2g} in the {n}" for n, e in zip(QUANTITIES, best.errors, strict=True)
         )
-        kind = self._reduction.certificate().kind
+        kind = "estimate" if self._reduction.is_limited else self._reduction.certificate().kind
         complaint = (
             f"the tolerance {self._tolerance:g} was not met: the best model's relative error "
             f"{kind}s are {reached}, and {reason}; {_ADVICE[reason]}"
@@ -121,14 +132,22 @@ class Search:
     def _enrich(self, excess: Array, *, is_first: bool) -> bool:
         """Add modes for the points that exceed their goal most, and tell whether any were new."""
         reduction, order = self._reduction, self._reduction.system.order
-        count = max(_BATCH, len(reduction.galerkin.states) // 4) if self._sweep.is_cheap else 1
+        is_batched = self._sweep.is_cheap or reduction.is_limited
+        count = max(_BATCH, len(reduction.galerkin.states) // 4) if is_batched else 1
         is_open = excess >= min(1, excess.max())
         scores = 1 + np.log(np.clip(excess[is_open], 1, 1 / ACCURACY))
         chosen = far_apart(self._train[is_open], scores, count)
         points, worst = self._train[is_open][chosen], excess.max()
         if is_first and self._coarse is not None:
             self._sweep.learn([self._coarse.snapshot(point) for point in points])
-        reduction.extend(*self._modes(points, None if is_first else worst))
+        if reduction.is_limited:
+            points = points[np.lexsort(points.T[::-1])] if points.size else points
+            modes, self._last_count = self._modes(points, None), len(points)
+            reduction.extend(
+                *modes, rule_goals(self._tolerance, reduction.misses(len(points)).max())
+            )
+        else:
+            reduction.extend(*self._modes(points, None if is_first else worst))
         self._taken = np.vstack([self._taken, points])
         return reduction.system.order > order
 

@@ -11,13 +11,11 @@ from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.parallel import collective
 from fx_l2rom.parameters.covering import covering_points
 from fx_l2rom.parameters.space import Parameters
-from fx_l2rom.reduced.assessment import assess
+from fx_l2rom.reduced.assessment import assess, relative
 from fx_l2rom.reduced.model import ReducedModel
 
 QUANTITIES = ("control", "state", "cost")
 
-_VANISHING = 1e-6  # a norm under this share of its largest is measured against that share
-_CROSSING = 1e-3  # the same for a cost that changes its sign
 _POINTS_PER_PARAMETER, _MOST_POINTS = 128, 768
 _ALL_CORNERS = 8  # parameters, up to which no corner is left out
 
@@ -34,16 +32,11 @@ def checked_points(parameters: Parameters, seed: int) -> Array:
     return np.unique(np.vstack([points, faces, *corners]), axis=0)
 
 
-def relative(errors: Array, control: Array, state: Array, cost: Array) -> Array:
-    """Divide `errors` (3, n) by the norms of control and state, and by the cost."""
-    floor = _CROSSING if cost.min() < 0 < cost.max() else _VANISHING**2
-    sizes = np.abs([control, state, cost])
-    sizes = np.maximum(sizes, [[_VANISHING], [_VANISHING], [floor]] * sizes.max(axis=1)[:, None])
-    return np.divide(errors, sizes, out=np.where(errors > 0, np.inf, 0.0), where=sizes > 0)
-
-
 def relative_bounds(model: ReducedModel, points: Array, comm: MPI.Comm) -> Array:
     """Return the relative bounds or estimates, shape (3, n). The ranks share the work."""
+    if model.projection is not None and model.projection.system.rule is not None:
+        errors, sizes = assess(model, points)  # Here they share the control's entries.
+        return relative(errors, *sizes)
     own = np.array_split(points, comm.size)[comm.rank]
     with collective(comm):
         values = np.vstack(assess(model, own))

@@ -11,8 +11,9 @@ from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.optimality.refinement import ACCURACY
 from fx_l2rom.projection.fields import norm_of
+from fx_l2rom.reduced.assessment import relative
 from fx_l2rom.reduced.model import ReducedModel
-from fx_l2rom.workflow.tolerance import QUANTITIES, relative
+from fx_l2rom.workflow.tolerance import QUANTITIES
 
 _POINTS_AT_ONCE = 16
 _SHARPER = 30  # than the tolerance, for solves by multigrid, whose every digit costs as much again
