@@ -68,7 +68,8 @@ def _check(args: argparse.Namespace) -> None:
 
 def _give_field(model: ReducedModel, points: Array, args: argparse.Namespace) -> None:
     field = model._field(args.field)
-    export = FieldExport(args.field, field, model.parameters.names, model._query(points)[0])
+    batch, control = model._query(points)[0], model.fields.get("control")
+    export = FieldExport(args.field, field, model.parameters.names, batch, control)
     if args.out is None:
         export.write_table(sys.stdout)
     else:

@@ -11,6 +11,7 @@ from typing import Any
 
 from fx_l2rom.cli import options
 from fx_l2rom.models.model import discretisation
+from fx_l2rom.report.content import SIDES
 from fx_l2rom.workflow.job import FINE_POINTS, Job
 from fx_l2rom.workflow.tolerance import QUANTITIES
 
@@ -27,6 +28,7 @@ def summary(args: argparse.Namespace, wanted: options.Multiscale, job: Job) -> d
         raise ValueError("a finished job has a projected model with bounds or estimates")
     is_sized, mesh, parameters = job.settings.is_sized, model.problem.mesh, model.parameters
     settings = {name: getattr(args, name) for name in _INPUTS}
+    settings["bounds"] = args.bounds and [end and _finite(end) for end in args.bounds]
     if args.problem in options.BUILT_IN:
         settings["fine"] = args.fine or options.FINE
     settings |= {
@@ -50,6 +52,7 @@ def summary(args: argparse.Namespace, wanted: options.Multiscale, job: Job) -> d
         },
         "bounds": dict(zip(QUANTITIES, map(_finite, job.bounds.tolist()), strict=True))
         | {"kind": projection.certificate.kind, "against": wanted.name if is_sized else "FEM"},
+        "active": job.active,
         "errors_by_output": {
             name: {key: float(values[k]) for key, values in errors.items()}
             for k, name in enumerate(model.names)
@@ -83,7 +86,7 @@ def summary(args: argparse.Namespace, wanted: options.Multiscale, job: Job) -> d
 
 def _finite(value: float) -> float | None:
     """JSON has no infinity."""
-    return value if value < float("inf") else None
+    return value if abs(value) < float("inf") else None
 
 
 def _shown(value: float | None) -> str:
@@ -120,6 +123,9 @@ def table(report: dict[str, Any]) -> str:
         line(name, [str(size), _shown(error)], reference)
         for name, size, error, reference in stages[not settings["coarse"] :]
     ]
+    if report["active"]:
+        shares = ", ".join(f"{share:.1%} {SIDES[side]}" for side, share in report["active"].items())
+        lines += ["", f"Of the control's entries, on average: {shares}."]
     closing = f"The outputs' errors are relative means. The full model was {settings['model']}."
     return "\n".join([*lines, closing])
 

@@ -120,9 +120,13 @@ def _print_field(model: ReducedModel, args: argparse.Namespace) -> None:
         [space.coordinates] if space.components is None else [space.coordinates, space.components]
     )
     names += ["component"] * (space.components is not None)
-    names += [name + suffix for name in vars(statistics) for suffix in suffixes]
+    fields = {
+        name: getattr(statistics, name) for name in ("mean", "std", "mean_error", "std_error")
+    }
+    fields |= {f"share_{side}": share for side, share in (statistics.active or {}).items()}
+    names += [name + suffix for name in fields for suffix in suffixes]
     if console.is_root():
-        columns = np.column_stack([*places, *vars(statistics).values()])
+        columns = np.column_stack([*places, *fields.values()])
         write_table(sys.stdout, names, columns)
 
 

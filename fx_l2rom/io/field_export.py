@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import io
 import shutil
+import tempfile
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import BinaryIO, TextIO, cast
+from typing import IO, BinaryIO, TextIO, cast
 
 import numpy as np
 from numpy.lib import format as npy
@@ -31,12 +32,16 @@ _BLOCK = 2**20  # numbers that are held at once
 
 @dataclass(frozen=True, eq=False)
 class FieldExport:
-    """A stored `field`, called `name`, at `points` (n, d) of the named `parameters`."""
+    """A stored `field`, called `name`, at `points` (n, d) of the named `parameters`.
+
+    `control` is the model's, on which the other fields depend if it has bounds or sparsity.
+    """
 
     name: str
     field: Field
     parameters: tuple[str, ...]
     points: Array
+    control: Field | None = None
 
     def write(self, path: Path) -> None:
         """Replace `path` by a complete file in the format of its suffix."""
@@ -63,17 +68,17 @@ class FieldExport:
     def write_table(self, stream: TextIO) -> None:
         """Write CSV with a row for each node, and a column for each point and component."""
         space, size = self._space, self._space.block_size
-        weights = self._weights()
         places, names = space.coordinates, [*"xyz"[: space.coordinates.shape[1]]]
         if space.components is not None:
             places, names = np.column_stack([places, space.components]), [*names, "component"]
         fields = [f"{self.name}_{k}" for k in range(size)] if size > 1 else [self.name]
         names += [field + label for label in self._labels() for field in fields]
         write_table(stream, names, np.empty((0, len(names))))
-        basis = self.field.basis.reshape(len(places), size, weights.shape[1])
-        for rows in _runs(len(places), len(names)):
-            values = (basis[rows] @ weights.T).swapaxes(1, 2).reshape(len(places[rows]), -1)
-            write_rows(stream, np.hstack([places[rows], values]), ",")
+        with self._spooled() as values:
+            nodes = values.reshape(len(values), len(places), size).swapaxes(0, 1)
+            for rows in _runs(len(places), len(names)):
+                own = nodes[rows].reshape(len(places[rows]), -1)
+                write_rows(stream, np.hstack([places[rows], own]), ",")
 
     def _write_arrays(self, stream: BinaryIO) -> None:
         space = self._space
@@ -92,31 +97,43 @@ class FieldExport:
             with archive.open(f"{self.name}.npy", "w", force_zip64=True) as member:
                 header = {"descr": "<f8", "fortran_order": False, "shape": shape}
                 npy.write_array_header_1_0(member, header)
-                for run in _runs(len(self.points), sum(self.field.basis.shape)):
-                    member.write(self.field.values(self.points[run]).astype("<f8").tobytes())
+                self._write_values(member)
 
     def _write_grid(self, stream: TextIO, suffix: str) -> None:
-        grid, weights = Grid.of(self._space), self._weights()
-        labels = self._labels() if len(weights) != 1 else [""]
+        grid, labels = Grid.of(self._space), self._labels() if len(self.points) != 1 else [""]
+        with self._spooled() as values:
 
-        def layers() -> Iterator[Layer]:
-            for label, weight in zip(labels, weights, strict=True):
-                for layer in grid.layers(self.name, self.field.basis @ weight):
-                    yield replace(layer, name=layer.name + label)
+            def layers() -> Iterator[Layer]:
+                for label, own in zip(labels, values, strict=True):
+                    for layer in grid.layers(self.name, own):
+                        yield replace(layer, name=layer.name + label)
 
-        (write_vtu if suffix == ".vtu" else write_xdmf)(stream, grid, layers)
+            (write_vtu if suffix == ".vtu" else write_xdmf)(stream, grid, layers)
 
-    def _weights(self) -> Array:
-        """Return the coordinates in the basis, for a format that gives each point a name."""
+    def _write_values(self, stream: IO[bytes]) -> None:
+        for run in _runs(len(self.points), sum(self.field.basis.shape)):
+            stream.write(self.field.values(self.points[run], self.control).astype("<f8").tobytes())
+
+    @contextmanager
+    def _spooled(self) -> Iterator[Array]:
+        """Give the values (points, entries) from a temporary file, to be read in any order."""
+        shape = len(self.points), len(self.field.basis)
+        with tempfile.TemporaryFile() as spool:
+            self._write_values(spool)
+            spool.flush()
+            yield (
+                np.asarray(np.memmap(spool, "<f8", "r", shape=shape))
+                if all(shape)
+                else np.empty(shape)
+            )
+
+    def _labels(self) -> list[str]:
+        """Name each point by its row, which keeps repeated points apart, and by its values."""
         if len(self.points) > _MOST_COLUMNS:
             raise ValueError(
                 f"{len(self.points):,} points need a column or an array each, and the limit is "
                 f"{_MOST_COLUMNS:,}; write an .npz instead"
             )
-        return self.field.system.outputs(self.points)
-
-    def _labels(self) -> list[str]:
-        """Name each point by its row, which keeps repeated points apart, and by its values."""
         if not self.parameters and len(self.points) == 1:
             return [""]
         return [

@@ -15,7 +15,7 @@ from fx_l2rom.optimality.operators import Operators
 from fx_l2rom.reduced.affine import Affine
 from fx_l2rom.reduced.limited.box import Limits
 from fx_l2rom.reduced.limited.control import MeshEntries
-from fx_l2rom.reduced.limited.entries import Entries, Numbers
+from fx_l2rom.reduced.limited.entries import Entries, Numbers, positions
 
 
 def mesh_entries(operators: Operators, states: Array, norm: PETSc.Mat) -> MeshEntries:
@@ -85,6 +85,7 @@ def whole(controls: Dofs, mesh: MeshEntries, modes: Array) -> tuple[MeshEntries,
     table = np.hstack([modes, mesh.entries.table()])
     rows = gathered(controls, table, controls.keys, controls.comm.allreduce(len(controls.keys)))
     modes, table = np.split(rows, [modes.shape[1]], axis=1)
-    places = np.where(controls.free, mesh.entries.renumbered(table[:, 0]).neighbours[:, 0], -1)
+    places = np.full(len(controls.free), -1, dtype=np.int32)
+    places[controls.free] = positions(table[:, 0], controls.indices)
     entries = mesh.entries.with_table(table).renumbered(table[:, 0])
-    return replace(mesh, places=places.astype(np.int32)), entries, modes
+    return replace(mesh, places=places), entries, modes

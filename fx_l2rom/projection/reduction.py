@@ -11,7 +11,6 @@ from fx_l2rom.distributed.basis import Basis
 from fx_l2rom.distributed.garbage import free_garbage
 from fx_l2rom.distributed.inverse import Inverse
 from fx_l2rom.distributed.pencil import Pencil
-from fx_l2rom.fem_io.live_space import LiveSpace
 from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.optimality.operators import Operators
 from fx_l2rom.optimality.schur import control_inverse
@@ -27,7 +26,6 @@ from fx_l2rom.projection.saddle_energy import saddle_energy
 from fx_l2rom.projection.stability import stability
 from fx_l2rom.reduced.assessment import relative
 from fx_l2rom.reduced.certificate import Calibration, Certificate
-from fx_l2rom.reduced.limited.control import Control
 from fx_l2rom.reduced.model import ReducedModel
 from fx_l2rom.reduced.projection import Projection
 from fx_l2rom.reduced.system import System
@@ -89,6 +87,9 @@ class Reduction:
         self._rounding = 0.0
         self._errors = self._sizes = np.empty((0, 3))  # of control, state and cost, by snapshot
         self._origin: Triple | None = None
+        self._quadrature: Quadrature | None = None
+        self._limited: Limited | None = None
+        self.residuals: Residuals
         self._start(operators)
 
     @property
@@ -104,11 +105,12 @@ class Reduction:
     def misses(self, count: int) -> Array:
         """Return the worst relative errors (3,) at the last snapshots, before they were added.
 
-        Those of the present rule count too. Only a limited control has them measured.
+        What the present rule does to control and cost counts too. Only a limited control has them
+        measured.
         """
         assert self._limited is not None
         errors = relative(self._errors.T, *self._sizes.T)[:, -count:]
-        return np.maximum(errors.max(axis=1), self._limited.errors)
+        return np.maximum(errors.max(axis=1), self._limited.errors * [1, 0, 1])
 
     @property
     def operators(self) -> Operators:
@@ -156,18 +158,16 @@ class Reduction:
         if self.stability is not None and not self.is_limited:
             return
         operators, points, comm = self.operators, point[None], self.operators.comm
-        reduced = self.system.states(points)
-        parts = zip(self.galerkin.bases, self.galerkin.selectors(), strict=True)
-        found = Triple(*(basis @ (rows @ reduced[0]) for basis, rows in parts))
-        whole = operators.fields(point, snapshot).state
-        control = found.control - snapshot.control
-        state = operators.fields(point, found).state - whole
-        costs = [operators.expanded_cost(point, each) for each in (found, snapshot)]
-        if self._limited is not None:
-            optimum, rows = self.system.limited(points), LiveSpace(operators.controls)
-            values = Control(self._limited.mesh, rows).values(points, optimum)[0]
-            control = values[operators.controls.free] - snapshot.control
-            costs[0] = (operators.cost_offset(points) + optimum.smooth + optimum.rough)[0]
+        model, exact = (
+            self.export(points[:0], np.empty(0), "", ""),
+            operators.fields(point, snapshot),
+        )
+        control, state = (
+            model.fields[name].values(points, model.fields["control"])[0] - getattr(exact, name)
+            for name in ("control", "state")
+        )
+        control, whole = control[operators.controls.free], exact.state
+        costs = [model._costs(points)[0], operators.expanded_cost(point, snapshot)]
         squares = [
             control @ apply(operators.control_mass, control),
             state @ apply(operators.whole_mass, state),
@@ -179,7 +179,7 @@ class Reduction:
         errors.append(abs(costs[0] - costs[1]) - self._rounding)
         self._errors = np.vstack([self._errors, np.maximum(errors, 0.0)])
         self._sizes = np.vstack([self._sizes, [f, size, costs[1]]])
-        residual = self.certificate().relative_residual(points, reduced)[0]
+        residual = self.certificate().relative_residual(points, self.system.states(points))[0]
         units = Calibration(np.ones(3)).errors(residual, np.array([[f], [u], [adjoint]]))[:, 0]
         if residual > _NOISE:
             self._ratios.append(np.divide(errors, units, out=np.zeros(3), where=units > 0))
@@ -231,7 +231,7 @@ class Reduction:
             method,
             operators.least_cost,
         )
-        carried = fields(self.galerkin, system, self._limited and self._limited.mesh)
+        carried = fields(self.galerkin, system, self._limited.mesh if self._limited else None)
         names = operators.system.outputs.names
         return ReducedModel(operators.problem.parameters, system, names, projection, carried)
 
@@ -259,8 +259,6 @@ class Reduction:
     def _start(self, operators: Operators) -> None:
         self.galerkin = Galerkin(operators, self.energy)
         of_controls, of_states = self._duals
-        self._quadrature: Quadrature | None = None
-        self._limited: Limited | None = None
         if self.is_limited:
             self._quadrature = Quadrature(
                 self.galerkin,

@@ -8,6 +8,7 @@ import numpy as np
 
 from fx_l2rom.reduced.affine import Array
 from fx_l2rom.reduced.field import Field
+from fx_l2rom.reduced.limited.solver import Optimum
 from fx_l2rom.reduced.projection import Projection
 
 if TYPE_CHECKING:
@@ -27,19 +28,24 @@ def assess(model: ReducedModel, points: Array) -> tuple[Array, Array]:
     assert projection is not None and projection.certificate is not None
     system, (errors, sizes) = projection.system, np.zeros((2, 3, len(points)))
     limited = None if system.rule is None else _Limited(projection, model._field("control"))
-    for chunk in (system if limited is None else limited.field.control).chunks(len(points)):
+    for chunk in (system if limited is None else limited.field.on_mesh).chunks(len(points)):
         batch = points[chunk]
         if limited is None:
             reduced, kinks = system.states(batch), np.zeros(len(batch))
             sizes[2, chunk] = projection.costs(batch, reduced)
         else:
-            reduced, kinks, sizes[2, chunk] = limited.at(batch)
-        errors[:, chunk] = projection.certificate.errors(batch, reduced, kinks)
+            optimum = system.limited(batch)
+            reduced, correction, kinks, sizes[2, chunk] = limited.at(batch, optimum)
+            if state := model.fields.get("state"):
+                errors[1, chunk] = state.lengths(state.system.c.times(batch, correction))
+            by_rule = projection.whole_cost(batch, optimum.smooth + optimum.rough)
+            errors[2, chunk] = np.abs(by_rule - sizes[2, chunk]) * (model.fitted_cost is None)
+        errors[:, chunk] += projection.certificate.errors(batch, reduced, kinks)
         for row, name in enumerate(("control", "state")):
             if name in model.fields:
                 errors[row, chunk] += model.fields[name].distances(batch, reduced)
                 sizes[row, chunk] = model.fields[name].norms(batch, reduced)
-    if model.fitted_cost is not None or limited is not None:
+    if model.fitted_cost is not None:
         errors[2] += np.abs(model._costs(points) - sizes[2])
     return errors, sizes
 
@@ -60,17 +66,20 @@ class _Limited:
             raise ValueError("the control of this model lacks its bounds")
         self.field, self._projection = field, projection
         self._modes = field.basis[:, : (projection.system.blocks or (0,))[0]].T
-        self._normed = field.control.normed(self._modes)
+        self._normed = field.on_mesh.normed(self._modes)
         self._inverse = np.linalg.inv(field.space.total(self._normed @ self._modes.T))
 
-    def at(self, points: Array) -> tuple[Array, Array, Array]:
-        """Return x with the best coordinates in Z, the kinks' norm, and the mesh's Lagrangian."""
-        control, total = self.field.control, self.field.space.total
-        optimum = self._projection.system.limited(points)
+    def at(self, points: Array, optimum: Optimum) -> tuple[Array, Array, Array, Array]:
+        """Return x with the best coordinates in Z, its correction, the kinks' norm and the cost.
+
+        That is the Lagrangian, summed over the mesh.
+        """
+        control, total = self.field.on_mesh, self.field.space.total
         values = control.values(points, optimum)
         coordinates = total(values @ self._normed.T) @ self._inverse
         rest = values - coordinates @ self._modes
         kinks = np.sqrt(np.abs(total(np.vecdot(rest, control.normed(rest)))))
         rough = control.rough_cost(points, optimum.response, values)
         cost = self._projection.whole_cost(points, optimum.smooth + rough)
-        return np.hstack([coordinates, optimum.response]), kinks, cost
+        correction = self.field.correction(points, optimum, values)
+        return np.hstack([coordinates, optimum.response]), correction, kinks, cost

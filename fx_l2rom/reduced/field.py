@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from fx_l2rom.reduced.affine import Affine
 from fx_l2rom.reduced.limited.control import Control, MeshEntries, Product, Rows
+from fx_l2rom.reduced.limited.solver import Optimum
 from fx_l2rom.reduced.mesh import StoredMesh, StoredPart
 from fx_l2rom.reduced.system import System
 
@@ -115,7 +116,7 @@ class StoredSpace:
 
     def product(self, rows: Any) -> Product:
         """Return the action of a sparse matrix."""
-        return rows.dot  # type: ignore[no-any-return]
+        return rows.dot
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,7 +175,7 @@ class Field:
             self._check_limited(self.limited)
 
     @cached_property
-    def control(self) -> Control:
+    def on_mesh(self) -> Control:
         """The way to the values of a `limited` field."""
         assert self.limited is not None
         return Control(self.limited, self.space)
@@ -185,6 +186,10 @@ class Field:
             coordinates = self.system.outputs(points)
         else:
             coordinates = self.system.c.times(points, reduced) + self.system.d(points)
+        return self.lengths(coordinates)
+
+    def lengths(self, coordinates: Array) -> Array:
+        """Return the L² norm of the field for each row of `coordinates`."""
         return np.sqrt(np.abs((coordinates @ self.gram * coordinates).sum(axis=1)))
 
     def distances(self, points: Array, reduced: Array) -> Array:
@@ -198,18 +203,34 @@ class Field:
             self.system.outputs(points) @ self.departure.own.T - projected, axis=1
         )
 
-    def values(self, points: Array) -> Array:
-        """Return this rank's entries at `points` (n, d), shape (n, entries)."""
-        if self.limited is None:
+    def values(self, points: Array, control: Field | None = None) -> Array:
+        """Return this rank's entries at `points` (n, d), shape (n, entries).
+
+        If the model's `control` is limited, state and adjoint answer to its values on the mesh and
+        not to the rule's, which is collective.
+        """
+        control = self if self.limited else control
+        if control is None or control.limited is None:
             return self.system.outputs(points) @ self.basis.T
         values = np.empty((len(points), len(self.basis)))
-        for chunk in self.control.chunks(len(points)):
-            values[chunk] = self.control.values(points[chunk], self.system.limited(points[chunk]))
+        for chunk in control.on_mesh.chunks(len(points)):
+            batch, optimum = points[chunk], self.system.limited(points[chunk])
+            own = control.on_mesh.values(batch, optimum)
+            if control is not self:
+                x = self.system.limited.states(optimum) + control.correction(batch, optimum, own)
+                own = (self.system.c.times(batch, x) + self.system.d(batch)) @ self.basis.T
+            values[chunk] = own
         return values
 
-    def at(self, point: Array) -> Any:
+    def correction(self, points: Array, optimum: Optimum, values: Array) -> Array:
+        """Return the change of x that this control's `values` on the mesh ask for (collective)."""
+        sums = self.on_mesh.sums(points, values)
+        step = self.system.limited.correction(points, optimum, sums)[1]
+        return np.pad(step, ((0, 0), (self.system.order - step.shape[1], 0)))
+
+    def at(self, point: Array, control: Field | None = None) -> Any:
         """Return the field at `point` (d,)."""
-        return self.space.wrap(self.values(point[None])[0])
+        return self.space.wrap(self.values(point[None], control)[0])
 
     def active(self, point: Array) -> Any:
         """Return the field that tells which bounds hold the control at `point`, or None."""

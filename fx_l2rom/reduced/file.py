@@ -42,7 +42,10 @@ def save(
 
 def _field_names(model: ReducedModel, fields: bool | str | Iterable[str] | None) -> list[str]:
     if isinstance(fields, Iterable):
-        return [fields] if isinstance(fields, str) else list(fields)
+        names = [fields] if isinstance(fields, str) else list(fields)
+        # With bounds or sparsity, state and adjoint answer to the control on the mesh.
+        is_driven = names and model.projection and model.projection.system.rule
+        return [*names, "control"] if is_driven else names
     if fields is not None:
         return list(model._carried_fields()) if fields else []
     is_collective = model.projection is not None and model.projection.method == "reduce"

@@ -180,7 +180,8 @@ class ReducedModel:
         fields = self._carried_fields()
         cost = float(self._costs(batch)[0])
         state, control, adjoint = (
-            fields[name].at(batch[0]) if name in fields else None for name in FIELD_NAMES
+            fields[name].at(batch[0], fields.get("control")) if name in fields else None
+            for name in FIELD_NAMES
         )
         active = fields["control"].active(batch[0]) if "control" in fields else None
         return Solution(state, control, adjoint, cost, active)

@@ -66,6 +66,8 @@ def _projection(axes: Axes, findings: Findings) -> None:
     projection = findings.model.projection
     label = f"largest relative error {findings.summary['bounds']['kind']}"
     step = "round" if findings.summary["tolerance"]["sought"] else "rank"
+    if step == "round" and findings.summary.get("active"):
+        label = "twice the worst error at new snapshots"
     axes.set(title="Projection", xlabel=step, ylabel=label)
     history = np.empty(0) if projection is None else projection.history
     if not np.isfinite(history).any():

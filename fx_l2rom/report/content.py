@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from fx_l2rom.reduced.model import ReducedModel
 from fx_l2rom.reduced.record import FitRecord
 
 Array = NDArray[np.float64]
+
+SIDES = {"low": "at the lower bound", "high": "at the upper bound", "zero": "switched off"}
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,8 @@ class Findings:
     uncorrected: FitRecord | None  # the first fit, if a correction followed it
     test_points: Array
     errors: Mapping[str, Array]  # as in the summary, at each of the first few `test_points`
-    numbers: Array | None = None  # (2, n): the mean and the spread of a control of n numbers
+    numbers: Mapping[str, Array] = field(default_factory=dict)  # columns, for a control of numbers
+    active: Mapping[str, Picture] = field(default_factory=dict)  # how often a limit holds, by title
 
     @property
     def reference(self) -> str:

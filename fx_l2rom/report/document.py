@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from fx_l2rom.parameters.distributions import Distribution, SciPyDistribution
 from fx_l2rom.reduced.atomic import atomic_write
 from fx_l2rom.report import accuracy, canvas, distributions, maps, markup
-from fx_l2rom.report.content import Findings, affordable_samples
+from fx_l2rom.report.content import SIDES, Findings, affordable_samples
 from fx_l2rom.uq.outputs import propagate
 from fx_l2rom.uq.sensitivity import LEAST_SAMPLES, SobolIndices, sobol_indices
 
@@ -184,12 +184,23 @@ def _fields(findings: Findings, show: Show) -> Iterator[str]:
             caption += f" The {name} is drawn at the nodes where it acts"
             caption += ", averaged along each view." if len(findings.planes) > 1 else "."
     yield show("fields", maps.fields_figure(findings), caption)
-    if findings.numbers is not None:
-        rows = enumerate(findings.numbers.T)
+    if findings.numbers:
+        formats = [".4e", ".2e", *[".1%"] * (len(findings.numbers) - 2)]
+        rows = enumerate(zip(*findings.numbers.values(), strict=True))
         yield markup.table(
-            ["control", "mean", "standard deviation"],
-            ([f"f[{k}]", f"{mean:.4e}", f"{spread:.2e}"] for k, (mean, spread) in rows),
+            ["control", *findings.numbers],
+            ([f"f[{k}]", *map(format, row, formats)] for k, row in rows),
         )
+    if shares := findings.summary.get("active"):
+        listed = [f"{share:.1%} {SIDES[side]}" for side, share in shares.items() if share]
+        yield markup.paragraph(
+            f"Of the control's entries, on average these are held: {', '.join(listed)}."
+            if listed
+            else "No bound holds the control at any of these points, and nor does sparsity."
+        )
+    if findings.active:
+        caption = "The share of the same points at which a limit holds the control, at each place."
+        yield show("active", maps.shares_figure(findings), caption)
 
 
 def _values(findings: Findings) -> Iterator[str]:

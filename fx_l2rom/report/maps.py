@@ -178,3 +178,10 @@ def fields_figure(findings: Findings) -> Figure:
         items.append((f"Mean {name}", mean, mean_colours(mean)))
         items.append((f"Spread of the {name}", spread, _spread_colours(spread)))
     return gallery(findings, items)
+
+
+def shares_figure(findings: Findings) -> Figure:
+    """Return how often each limit holds the control, all on one scale."""
+    colours = ScalarMappable(Normalize(0, 1), "YlOrBr")
+    items = [(f"How often {title}", each, colours) for title, each in findings.active.items()]
+    return gallery(findings, items)

@@ -29,6 +29,7 @@ _LIMITED_SHARE = 0.2  # the same with bounds or sparsity, whose kinks no smooth 
 _ORDER_PER_PARAMETER, _MOST_ORDER = 15, 30  # beyond that, a fit takes longer than the whole search
 _SAMPLES_PER_PARAMETER = 64
 _STEPS = 20  # Gauss–Newton is near its end by then, if it gets there at all
+_LIMITED_STEPS = 80  # from a start that knows the active set at one point only
 _ROOM = 1.4  # a field's order over the number of its modes, at which fits have succeeded
 _FIELD_GAIN = 3  # by which a field's order must fall to be worth a fit
 _SOLVE_SHARE = 5  # LU's n³ takes as long as a fifth as many entries of a product
@@ -86,6 +87,7 @@ class _Fitter:
     ) -> None:
         self.train, self._unseen, self._options, self._tick = train, unseen, options, tick
         self._parameters, system = model.parameters, model.system
+        self._steps = _STEPS if system.rule is None else _LIMITED_STEPS
         controls, states = system.blocks or (0, 0)
         f, u, adjoint = np.split(system.states(train), [controls, controls + states], axis=1)
         self._controls, self._states = _leading(f), _leading(np.vstack([u, adjoint]))
@@ -109,7 +111,7 @@ class _Fitter:
             d,
             (z.shape[1], w.shape[1]),
         )
-        values, exact = outputs(self.train), outputs(self._unseen)
+        values = outputs(self.train)
         names = tuple(map(str, range(values.shape[1])))
         try:
             fitted = l2_optimize(
@@ -120,10 +122,13 @@ class _Fitter:
                 method=self._options.method,
                 structure=self._options.structure,
                 scale_outputs=each,
-                max_iterations=_STEPS * (4 if self._options.method == "bfgs" else 1),
+                max_iterations=self._steps * (4 if self._options.method == "bfgs" else 1),
                 tolerance=allowed**2,
                 progress=self._tick,
             )
+            if fitted.fit and fitted.fit.training_error > allowed:
+                return None
+            exact = outputs(self._unseen)
             errors = np.abs(fitted.system.outputs(self._unseen) - exact) / _sizes(exact, each=each)
         except (ValueError, RuntimeError):
             return None  # So small a projection can be singular somewhere.

@@ -15,11 +15,17 @@ from fx_l2rom.fem_io.raster import rasters
 from fx_l2rom.models.model import discretisation
 from fx_l2rom.multiscale.model import MultiscaleModel
 from fx_l2rom.optimality.operators import Operators
+from fx_l2rom.parameters.theta import ONE
 from fx_l2rom.problem.objective import controlled_region, regularisation
-from fx_l2rom.report.content import Findings, Picture, affordable_samples
-from fx_l2rom.uq.fields import field_statistics
+from fx_l2rom.report.content import SIDES, Findings, Picture
 from fx_l2rom.workflow.job import Job
-from fx_l2rom.workflow.pictures import coefficient_at_centre, field_pictures, picture, plane
+from fx_l2rom.workflow.pictures import (
+    coefficient_at_centre,
+    field_pictures,
+    picture,
+    plane,
+    share_pictures,
+)
 from fx_l2rom.workflow.tolerance import QUANTITIES
 
 _PIXELS = {1: 256, 2: 256, 3: 72}  # a side, by the mesh's dimension
@@ -44,19 +50,25 @@ def _collect(job: Job, report: dict[str, Any]) -> Findings:
     model, operators = job.model, discretisation(job.model).operators
     mesh = model.problem.mesh
     grids = rasters(mesh, _PIXELS[mesh.topology.dim])
-    samples = affordable_samples(job.rom, seconds=0.1, least=1024, most=4096)
     fields: dict[str, tuple[Picture, Picture]] = {}
-    numbers = None
-    for name in ("state", "control"):
-        statistics = field_statistics(job.final, name, samples=samples)
+    active: dict[str, Picture] = {}
+    numbers = {}
+    for name, statistics in job.statistics.items():
         space = statistics.mean.function_space
+        shares = {
+            SIDES[side]: share
+            for side, share in (statistics.active or {}).items()
+            if report["active"][side] > 0
+        }
         if is_real(space):
-            own = np.array(
-                [f.x.array[: owned_size(space)] for f in (statistics.mean, statistics.std)]
-            )
-            numbers = np.hstack(mesh.comm.allgather(own))
+            columns = {"mean": statistics.mean, "standard deviation": statistics.std} | shares
+            numbers = {
+                heading: np.concatenate(mesh.comm.allgather(column.x.array[: owned_size(space)]))
+                for heading, column in columns.items()
+            }
         else:
             fields |= dict(field_pictures(grids, operators, name, statistics))
+            active |= dict(share_pictures(grids, operators, shares))
     errors = {key: each.mean(axis=1) for key, each in job.output_errors().items()}
     return Findings(
         summary=report,
@@ -64,13 +76,14 @@ def _collect(job: Job, report: dict[str, Any]) -> Findings:
         planes=tuple(map(plane, grids)),
         coefficient=picture(grids, coefficient_at_centre(operators)),
         fields=fields,
-        field_samples=samples,
+        field_samples=job.field_samples,
         spectra=model.spectra if isinstance(model, MultiscaleModel) else None,
         model=job.final,
         uncorrected=None if job.final is job.ddrom else job.ddrom.fit,
         test_points=job.test_points,
         errors=errors | dict(zip(QUANTITIES, job.checked.errors, strict=True)),
         numbers=numbers,
+        active=active,
     )
 
 
@@ -97,12 +110,30 @@ def _statement(operators: Operators) -> dict[str, str]:
         "Control f": _space(problem.control_space),
         "Controlled on": _region(controlled_region(problem)),
         **cost,
+        **_limits(operators),
         "θ of the state operator": listed(system.stiffness),
         "θ of the control operator": listed(system.coupling),
         "θ of the cost's Hessian": listed(system.penalty, system.cross, system.observation),
         "θ of the cost's gradient": listed(*system.right[:2]),
         "θ of the load": listed(system.right[2]),
     }
+
+
+def _limits(operators: Operators) -> dict[str, str]:
+    if (limits := operators.limits) is None:
+        return {}
+    box, words = limits.at(operators.centre), {}
+    for heading, values, bound in (
+        ("Lower bound", box.low, limits.terms.low),
+        ("Upper bound", box.high, limits.terms.high),
+    ):
+        ends = operators.comm.allgather((values.min(initial=np.inf), values.max(initial=-np.inf)))
+        least, most = min(low for low, _ in ends), max(high for _, high in ends)
+        text = f"{least:g}" if least == most else f"{least:g} to {most:g}"
+        is_fixed = set(bound.thetas) <= {ONE}
+        words[heading] = "none" if np.isinf(least) and least == most else text
+        words[heading] += "" if is_fixed else " at the parameters' medians"
+    return words | {"Sparsity γ": str(limits.sparsity)}
 
 
 def _space(space: fem.FunctionSpace) -> str:

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from fx_l2rom.multiscale.model import MultiscaleModel
 from fx_l2rom.parameters.space import Parameters
 from fx_l2rom.projection.greedy import greedy
 from fx_l2rom.reduced.model import ReducedModel
+from fx_l2rom.report.content import affordable_samples
+from fx_l2rom.uq.fields import FieldStatistics, field_statistics
 from fx_l2rom.workflow.condensation import FitOptions
 from fx_l2rom.workflow.reduce import TOLERANCE, reduction
 from fx_l2rom.workflow.tolerance import checked_points, relative_bounds
@@ -67,6 +70,32 @@ class Job:
     checked: Validation
     bounds: Array  # (3,): the largest relative bounds or estimates over the domain
     timings: dict[str, float]
+
+    @cached_property
+    def statistics(self) -> dict[str, FieldStatistics]:
+        """Those of the final model's state and control. The first use is collective."""
+        return {
+            name: field_statistics(self.final, name, samples=self.field_samples)
+            for name in ("state", "control")
+        }
+
+    @property
+    def field_samples(self) -> int:
+        """The samples of those statistics."""
+        return affordable_samples(self.rom, seconds=0.1, least=1024, most=4096)
+
+    @property
+    def active(self) -> dict[str, float] | None:
+        """The mean shares of the control's unknowns that are low, high and zero. Collective."""
+        operators = discretisation(self.model).operators
+        if operators.limits is None:
+            return None
+        free, shares = operators.controls.free, self.statistics["control"].active or {}
+        return {
+            side: operators.comm.allreduce(float(share.x.array[: len(free)].sum()))
+            / operators.comm.allreduce(int(free.sum()))
+            for side, share in shares.items()
+        }
 
     def output_errors(self) -> dict[str, Array]:
         """Return relative errors (points, outputs), against what was projected or fine FEM."""

@@ -38,6 +38,17 @@ def field_pictures(
         )
 
 
+def share_pictures(
+    grids: list[Raster], operators: Operators, shares: dict[str, fem.Function]
+) -> Iterator[tuple[str, Picture]]:
+    """Give how often each limit holds the control; for a vector, its most held component."""
+    for title, share in shares.items():
+        for (label, part), view in zip(parts("", share), _control_views(operators), strict=True):
+            images = tuple(view(grid, part).max(axis=2) for grid in grids)
+            shown = Picture(images, is_nodal=view is not Raster.sample)
+            yield title + label.replace("_", ", field "), shown
+
+
 def _control_views(operators: Operators) -> list[View]:
     """Pixels would miss a control on the boundary, and slices one in a part of a solid."""
     problem = operators.problem

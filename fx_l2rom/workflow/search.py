@@ -115,10 +115,13 @@ class Search:
         """
         comm, goal = self._fine.operators.comm, GOAL * self._tolerance
         model = self._reduction.export(self._taken, np.empty(0), "", "reduce")
+        if self._reduction.is_limited:
+            # Errors are measured among these points, so the snapshots must not use them up.
+            self._train = checked_points(self._parameters, seed)
         errors = relative_bounds(model, self._train, comm)
         if errors.max() > goal or not len(self._parameters):
             return model, errors
-        fresh = checked_points(self._parameters, seed)
+        fresh = checked_points(self._parameters, seed + self._reduction.is_limited)
         fresh = fresh[~(fresh[:, None] == self._train).all(axis=2).any(axis=1)]
         self._train = np.vstack([self._train, fresh])
         more = relative_bounds(model, fresh, comm)
@@ -135,10 +138,12 @@ class Search:
         is_batched = self._sweep.is_cheap or reduction.is_limited
         count = max(_BATCH, len(reduction.galerkin.states) // 4) if is_batched else 1
         is_open = excess >= min(1, excess.max())
-        scores = 1 + np.log(np.clip(excess[is_open], 1, 1 / ACCURACY))
+        scores = np.clip(excess[is_open], 1, 1 / ACCURACY)
+        # A bound that falls geometrically says by its logarithm how many modes a point lacks.
+        scores = scores if reduction.is_limited else 1 + np.log(scores)
         chosen = far_apart(self._train[is_open], scores, count)
         points, worst = self._train[is_open][chosen], excess.max()
-        if is_first and self._coarse is not None:
+        if is_first and self._coarse is not None and self._sweep.is_inexact:
             self._sweep.learn([self._coarse.snapshot(point) for point in points])
         if reduction.is_limited:
             points = points[np.lexsort(points.T[::-1])] if points.size else points

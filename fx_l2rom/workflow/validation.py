@@ -52,7 +52,8 @@ def validate(
             point, exact = points[k], operators.fields(points[k], unknowns)._asdict()
             for row, name in enumerate(QUANTITIES[:2]):
                 product = norm_of(operators, name)[1]
-                pair = (model.fields[name].values(point[None])[0] - exact[name], exact[name])
+                found = model.fields[name].values(point[None], model.fields["control"])[0]
+                pair = (found - exact[name], exact[name])
                 squares = [operators.comm.allreduce(each @ product(each)) for each in pair]
                 errors[row, k], sizes[row, k] = np.sqrt(np.abs(squares))
             sizes[2, k] = operators.cost_at(point, unknowns)

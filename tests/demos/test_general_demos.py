@@ -1,4 +1,4 @@
-"""The demos of a general cost and of a mixed state, at a small size."""
+"""The demos of a general cost, a mixed state and a bounded control, at a small size."""
 
 import runpy
 from pathlib import Path
@@ -29,3 +29,9 @@ def test_stokes(run):
     printed = run("stokes", 5)
     assert printed["mean pressure of Poiseuille flow"] == pytest.approx(0.8, rel=1e-4)
     assert printed["largest error of the control"] < 1e-4
+
+
+def test_heaters(run):
+    printed = run("heaters", 20)
+    assert printed["share of the plate that is off"] > 0.4 > printed["share at the top rate"] > 0
+    assert printed["error of the control"] < 1e-3

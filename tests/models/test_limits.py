@@ -190,6 +190,17 @@ def test_a_shared_node_takes_the_tightest_bound_of_its_cells():
     assert control[is_left].max() == 0.5 < control.max()
 
 
+def test_which_cell_is_tightest_may_depend_on_the_parameter():
+    s = Setup(4, control=("Lagrange", 1))
+    ceiling = ufl.conditional(s.field([[1.0, 3.0]]) < 2, s.mu, 1)
+    model = fx.FullModel(s.problem(control_bounds=(None, ceiling)))
+    x = s.Q.tabulate_dof_coordinates()[:, 0]
+    for mu in (0.6, 1.8):
+        control = model.solve(mu).control.x.array
+        tops = [control[np.isclose(x, place)].max() for place in (0.25, 0.5, 0.75)]
+        assert tops == pytest.approx([mu, min(mu, 1), 1], rel=1e-14)
+
+
 def test_the_multiscale_model_is_feasible_and_near_the_fine_one():
     model = fx.MultiscaleModel(built_in(64), 4, 4, enrich=2)
     found, best = model.solve(1.0), model.fine.solve(1.0)
@@ -236,5 +247,3 @@ def test_what_nodal_bounds_cannot_do_is_refused():
     rate = ufl.TrialFunction(numbers(s.mesh, 1))[0]
     with pytest.raises(ValueError, match="varies in space"):
         s.problem(control=rate * s.v * dx, control_bounds=(0, s.x[0]))
-    with pytest.raises(ValueError, match="cannot be reduced"):
-        fx.reduce(fx.FullModel(s.problem(sparsity=1e-3)))

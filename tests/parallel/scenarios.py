@@ -154,7 +154,22 @@ def bounds_and_sparsity():
     ):
         best = model.solve(0.7)
         values += [best.cost, l2(best.state), l2(best.active), *model.output([0.6, 1.9]).ravel()]
+        reduced = fx.greedy(model, [0.6, 1.0, 1.9], 2)
+        values += [reduced.cost(0.7), l2(reduced.solve(0.7).control)]
     return values
+
+
+def a_quadrature_rule():
+    s, path = (
+        Setup(24, "triangle", control=("Lagrange", 1)),
+        Path(sys.argv[1]) / f"rule-{WORLD.size}",
+    )
+    problem = s.problem(control_bounds=(-s.mu, s.field([[2.0, 9.0]])), sparsity=1e-3)
+    fx.pod(fx.FullModel(problem), [0.6, 1.0, 1.9], 2).save(path, fields=True)
+    stored, live = fx.load(path), fx.load(path, problem=problem)
+    best = live.solve(0.7)
+    values = [best.cost, l2(best.control), l2(best.state), live.error_bound(0.7).control]
+    return [*values, stored.error_bound(0.7).control, *stored.control(0.7)[::50] + 10]
 
 
 def to_a_tolerance():

@@ -28,6 +28,7 @@ SCENARIOS = (
     "no_parameters",
     "to_a_tolerance",
     "bounds_and_sparsity",
+    "a_quadrature_rule",
 )
 HALVES = SCENARIOS[:8], SCENARIOS[8:]  # those of the second share a file
 

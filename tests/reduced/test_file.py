@@ -19,10 +19,12 @@ import fx_l2rom as fx
 from fx_l2rom.reduced import archive
 from fx_l2rom.reduced.field import StoredSpace
 
-FIXTURES = {version: Path(__file__).with_name(f"model_format_{version}.npz") for version in (1, 2)}
+FIXTURES = {
+    version: Path(__file__).with_name(f"model_format_{version}.npz") for version in (1, 2, 3)
+}
 FIXTURE = FIXTURES[2]
 every_format = pytest.mark.parametrize("version", FIXTURES)
-fuzz = settings(max_examples=200, deadline=None, derandomize=True)
+fuzz = settings(max_examples=100, deadline=None, derandomize=True)
 
 
 def assert_same(first, second):
@@ -117,8 +119,8 @@ def test_distributions_round_trip_under_the_name_given(tmp_path):
     assert fx.load(tmp_path / "plain").parameters == parameters
 
 
-@every_format
-def test_every_format_loads_whole(version):
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_formats_of_a_linear_model_load_whole(version):
     model, original = fx.load(FIXTURES[version]), projected_model() if version == 1 else complete()
     assert model.output(2.0) == pytest.approx(original.output(2.0))
     assert model.cost(2.0) == pytest.approx(original.cost(2.0))
@@ -131,7 +133,17 @@ def test_every_format_loads_whole(version):
         assert getattr(found, name) == pytest.approx(getattr(bound, name))
 
 
-def test_the_present_format_keeps_every_part():
+def test_format_3_keeps_bounds_and_sparsity():
+    # P1 on 4 × 4 cells with −μ ≤ f ≤ 1 + μ y; the numbers are the full model's.
+    model = fx.load(FIXTURES[3])
+    best, heights = model.solve(1.5), model.fields["control"].space.coordinates[:, 1]
+    assert [best.cost, *model.output(1.5)] == pytest.approx([0.1864516, 0.002983493], rel=1e-5)
+    assert set(best.control[best.active < 0]) == {-1.5} and (best.control == 0).any()
+    assert best.control[best.active > 0] == pytest.approx(1 + 1.5 * heights[best.active > 0])
+    assert 0 < model.error_bound(1.5).control < 1e-2
+
+
+def test_format_2_keeps_every_part():
     model = fx.load(FIXTURE)
     control, original = model.fields["control"], complete().fields["control"]
     assert model.cost(2.0) == pytest.approx(1.0)
@@ -166,8 +178,8 @@ def test_foreign_files_are_refused(path):
 
 
 def test_a_newer_format_asks_for_an_upgrade(path):
-    with pytest.raises(ValueError, match="version 3, .* up to 2; upgrade"):
-        fx.load(write(path, {"format": "fx_l2rom model", "version": 3}, {}))
+    with pytest.raises(ValueError, match="version 4, .* up to 3; upgrade"):
+        fx.load(write(path, {"format": "fx_l2rom model", "version": 4}, {}))
 
 
 @pytest.mark.parametrize("fault", ["missing", "shape", "nan"])

@@ -108,6 +108,10 @@ class Control:
             return control
         return self._projected(points, box, pulled, metric, control, max(accuracy, _EXACT))
 
+    def sums(self, points: Array, controls: Array) -> Array:
+        """Return PᵀF."""
+        return self.rows.total(self.mesh.entries.sums(points, controls))
+
     def rough_cost(self, points: Array, responses: Array, controls: Array) -> Array:
         """Return what `Optimum.rough` is the rule's sum for."""
         entries = self.mesh.entries

@@ -46,6 +46,8 @@ class Entries:
         smooth = self.pull, self.preference, self.penalty, self.limits.weights
         if not all(np.isfinite(part.terms).all() for part in smooth):
             raise ValueError("the terms of a control's entries must be finite")
+        if np.isnan(self.limits.low.terms).any() or np.isnan(self.limits.high.terms).any():
+            raise ValueError("the bounds on a control hold NaN")
 
     def __len__(self) -> int:
         return len(self.neighbours)
@@ -73,6 +75,10 @@ class Entries:
             result += (theta[:, None] * own) @ term.T
         return result
 
+    def sums(self, points: Array, controls: Array) -> Array:
+        """Return PᵀF for the rows F of `controls`."""
+        return np.einsum("kq,qkj->kj", self.pull.coefficients(points), controls @ self.pull.terms)
+
     def table(self) -> Array:
         """Return all arrays side by side, so that their rows can be moved together."""
         return np.hstack([self.neighbours, *map(_side_by_side, self._parts)])
@@ -86,9 +92,7 @@ class Entries:
 
     def renumbered(self, numbers: Array) -> Entries:
         """Follow a move, after which entry k, over all ranks, is the one that was `numbers[k]`."""
-        order = np.argsort(numbers)
-        places = order[np.searchsorted(numbers[order], self.neighbours)]
-        return replace(self, neighbours=places.astype(np.int32))
+        return replace(self, neighbours=positions(numbers, self.neighbours))
 
     def weighted(self, weights: Array) -> Entries:
         """Let each entry of a diagonal R stand for `weights` of its kind, and drop the rest."""
@@ -99,12 +103,20 @@ class Entries:
 
         kept, numbers = weights[weights > 0], np.arange(len(own), dtype=np.int32)[:, None]
         limits = replace(own.limits, weights=scaled(own.limits.weights))
-        return Entries(*map(scaled, (own.pull, own.preference, own.penalty)), numbers, limits)
+        return Entries(
+            scaled(own.pull), scaled(own.preference), scaled(own.penalty), numbers, limits
+        )
 
     @property
     def _parts(self) -> tuple[Affine, ...]:
         limits = self.limits
         return self.pull, self.preference, self.penalty, limits.low, limits.high, limits.weights
+
+
+def positions(numbers: Array, wanted: NDArray[np.integer]) -> Numbers:
+    """Return where in `numbers`, which holds them all, each of the `wanted` stands."""
+    order = np.argsort(numbers)
+    return order[np.searchsorted(numbers[order], wanted)].astype(np.int32)
 
 
 def _side_by_side(part: Affine) -> Array:

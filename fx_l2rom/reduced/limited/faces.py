@@ -10,6 +10,7 @@ and the entries are too few to give PᵀR⁻¹P full rank. Few entries are there
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,7 +53,7 @@ class Faces:
 
     def matrices(self, is_free: Marks) -> Array:
         """Return the matrices that `solve` factors."""
-        return self._bordered(is_free) if self.keeps_entries else self._eliminated(is_free, None)[0]
+        return self._bordered(is_free) if self.keeps_entries else self._eliminated(is_free)[0]
 
     def solve(
         self, is_free: Marks, held: Array, load: Array, right: Array, scales: Array
@@ -64,29 +65,28 @@ class Faces:
             both = _solved(self._bordered(is_free), np.hstack([load, right]), scales)
             free, response = np.split(both, [is_free.shape[1]], axis=1)
             return np.where(is_free, free, held), response
-        matrices, responses, control = self._eliminated(is_free, load)
-        control += held
+        matrices, answer = self._eliminated(is_free)
+        control = held + answer(load)
         right[:, self._pulled] += _times(self.pull.mT, control)
         response = _solved(matrices, right, scales)
-        return control + _times(responses, response[:, self._pulled]), response
+        return control + answer(_times(self.pull, response[:, self._pulled])), response
 
     @property
     def _pulled(self) -> slice:
         return slice(self.saddle.shape[2] - self.pull.shape[2], None)
 
-    def _eliminated(self, is_free: Marks, load: Array | None) -> tuple[Array, Array, Array]:
-        """Return S − PᵀR⁻¹P, R⁻¹P and R⁻¹ load, with the inverse of R's free part."""
-        load = np.zeros(is_free.shape) if load is None else load
-        if self.penalty.shape[2] == 1:
-            inverse = is_free / self.penalty[..., 0]
-            responses, control = inverse[..., None] * self.pull, inverse * load
-        else:
-            columns = np.concatenate([is_free[..., None] * self.pull, load[..., None]], axis=2)
-            solved = self._inverted(is_free, columns)
-            responses, control = solved[..., :-1], solved[..., -1]
-        matrices = np.array(np.broadcast_to(self.saddle, (len(load), *self.saddle.shape[1:])))
-        matrices[:, self._pulled, self._pulled] -= self.pull.mT @ responses
-        return matrices, responses, control
+    def _eliminated(self, is_free: Marks) -> tuple[Array, Callable[[Array], Array]]:
+        """Return S − PᵀR⁻¹P and the action of R⁻¹, with the inverse of R's free part."""
+        matrices = np.array(np.broadcast_to(self.saddle, (len(is_free), *self.saddle.shape[1:])))
+        schur = matrices[:, self._pulled, self._pulled]
+        if self.penalty.shape[2] > 1:
+            inverse = self._inverse(is_free)
+            schur -= self.pull.mT @ inverse(self.pull)
+            return matrices, lambda load: inverse(load[..., None])[..., 0]
+        reciprocals, is_used = is_free / self.penalty[..., 0], is_free.any(axis=0)
+        root = np.sqrt(reciprocals[:, is_used, None]) * self.pull[:, is_used]
+        schur -= root.mT @ root
+        return matrices, reciprocals.__mul__
 
     def _free_penalty(self, is_free: Marks) -> Array:
         """Return R with the rows and columns of the held entries cut down to their diagonal."""
@@ -95,7 +95,7 @@ class Faces:
         values[..., 0] = np.where(is_free | (own > 0), own, 1.0)
         return values
 
-    def _inverted(self, is_free: Marks, columns: Array) -> Array:
+    def _inverse(self, is_free: Marks) -> Callable[[Array], Array]:
         """Factor the matrices of all points as one that is block diagonal."""
         from scipy import sparse
         from scipy.sparse.linalg import splu
@@ -106,7 +106,12 @@ class Faces:
         matrix = sparse.csc_array((self._free_penalty(is_free).ravel(), places.ravel(), starts))
         matrix.eliminate_zeros()
         factor = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        return factor.solve(columns.reshape(count * entries, -1)).reshape(columns.shape)
+
+        def inverse(columns: Array) -> Array:
+            own = is_free[..., None] * columns
+            return factor.solve(own.reshape(count * entries, own.shape[2])).reshape(own.shape)
+
+        return inverse
 
     def _bordered(self, is_free: Marks) -> Array:
         (count, entries), size = is_free.shape, is_free.shape[1] + self.saddle.shape[2]

@@ -66,10 +66,17 @@ class LimitedSolver:
         load, right = self._faces(points, *rates).product(optimum.control, optimum.response)
         load = entries.preference.derivative(index)(points) - moving.slope - load
         right = self._right.derivative(index)(points) - right
-        control, response = self.change(points, pattern, moving.held, load, right)
+        control, response = self._change(points, pattern, moving.held, load, right)
         return np.hstack([control @ self._rule.modes, response])
 
-    def change(
+    def correction(self, points: Array, optimum: Optimum, sums: Array) -> tuple[Array, Array]:
+        """Return Newton's step in F and y, if the mesh gives `sums` for the rule's PᵀF."""
+        none, right = 0 * optimum.control, 0 * optimum.response
+        own = self._entries.sums(points, optimum.control)
+        right[:, right.shape[1] - sums.shape[1] :] = sums - own
+        return self._change(points, optimum.pattern, none, none, right)
+
+    def _change(
         self, points: Array, pattern: Pattern, held: Array, load: Array, right: Array
     ) -> tuple[Array, Array]:
         """Return how F and y answer changes of the data that leave the face as it is."""
