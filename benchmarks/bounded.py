@@ -1,8 +1,10 @@
-"""A fine solve with 0.05 ≤ f ≤ 0.35, against active sets under MUMPS LU and against L-BFGS-B."""
+"""Solves and a saved model with 0.05 ≤ f ≤ 0.35, against active sets under LU and L-BFGS-B."""
 
 import argparse
+import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from cases import BUILT_IN, square
@@ -87,7 +89,24 @@ def times(name: str, fine: int) -> dict:
     system, exact = model.saddle_system(POINT), best.control.x.array
     runs = [timed(lambda: active_sets(system)), timed(lambda: quasi_newton(system, exact))]
     distances = [np.linalg.norm(found - exact) / np.linalg.norm(exact) for found, _ in runs]
-    return {"seconds": [own, *(seconds for _, seconds in runs)], "distances": distances}
+    return {"seconds": [own, *(seconds for _, seconds in runs)], "distances": distances} | saved(
+        model
+    )
+
+
+def saved(model: fx.FullModel) -> dict:
+    """Reduce and save, and time the loaded model's queries in a batch."""
+    reduced, building = timed(lambda: fx.reduce(model))
+    with tempfile.TemporaryDirectory() as folder:
+        reduced.save(path := Path(folder) / "model.npz")
+        loaded, live = fx.load(path), fx.load(path, problem=model.problem)
+    unseen, batch = np.geomspace(0.11, 9.7, 12), model.parameters.sample(500, seed=1)
+    exact = np.array([model.solve(point).control.x.array for point in unseen])
+    sizes = np.linalg.norm(exact, axis=1)
+    errors = np.linalg.norm(live.control(unseen) - exact, axis=1) / sizes
+    bounds = loaded.error_bound(unseen).control / sizes * np.sqrt(exact.shape[1])
+    queries = [timed(lambda q=q: q(batch))[1] / len(batch) for q in (loaded.cost, loaded.control)]
+    return {"building": building, "errors": [errors.max(), bounds.max()], "queries": queries}
 
 
 def rows(fine: int) -> Iterator[list[object]]:
@@ -95,7 +114,9 @@ def rows(fine: int) -> Iterator[list[object]]:
         run = measure(times, name=name, fine=fine)
         own, *peers = run["seconds"]
         cells = (f"{s / own:.1f} ({d:.0e})" for s, d in zip(peers, run["distances"], strict=True))
-        yield [name, f"{own:.2f}", *cells]
+        errors = "{:.0e} ({:.0e})".format(*run["errors"])
+        queries = (f"{peers[0] / seconds:,.0f}" for seconds in run["queries"])
+        yield [name, f"{own:.2f}", *cells, f"{run['building']:.0f}", errors, *queries]
 
 
 if __name__ == "__main__":
@@ -103,4 +124,5 @@ if __name__ == "__main__":
     parser.add_argument("--fine", type=int, default=256, help="cells a side (default: 256)")
     fine = parser.parse_args().fine
     header = ["problem", "ours, s", "ratio to active sets (distance)", "to L-BFGS-B (distance)"]
+    header += ["reduce, s", "control's error (bound)", "a cost: ratio to active sets", "a control"]
     table(f"A bounded solve at {fine}², on one rank", header, rows(fine))

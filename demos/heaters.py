@@ -43,7 +43,7 @@ def problem(comm: MPI.Comm, fine: int = 64) -> fx.ControlProblem:
         parameters,
         state=(conductivity * THICKNESS * ufl.dot(ufl.grad(u), ufl.grad(v)) + film * u * v) * dx,
         control=f * v * dx,
-        cost=(0.5 * ring * (u - WARMTH) ** 2 + 2e-7 * f**2) * dx,
+        cost=(0.5 * ring * (u - WARMTH) ** 2 + 1e-6 * f**2) * dx,
         bcs=[fx.dirichlet(V, 0.0, lambda x: np.isclose(x[0], 0))],
         control_bounds=(0.0, TOP_RATE),
         sparsity=5e-3,

@@ -22,6 +22,7 @@ from fx_l2rom.reduced.limited.entries import Rule
 from fx_l2rom.reduced.limited.faces import Faces
 from fx_l2rom.reduced.solver import equilibrate
 
+_FEW = 64  # entries, which add little to the cost of a dense solve
 _CHUNK_ENTRIES = 2**19  # with fewer, Python's share of a step is felt
 
 
@@ -47,7 +48,8 @@ class LimitedSolver:
         self._saddle = Affine(a.thetas, a.terms[:, own, own])
         self._right = Affine(b.thetas, b.terms[:, own])
         self._rule, self._entries = rule, rule.entries
-        self._keeps_entries = len(rule.entries) <= self._right.shape[0] or not rule.is_definite
+        is_few = len(rule.entries) <= min(self._right.shape[0], _FEW)
+        self._keeps_entries = is_few or not rule.is_definite
 
     def __call__(self, points: Array) -> Optimum:
         """Solve at `points` (k, d)."""
