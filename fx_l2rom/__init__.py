@@ -7,7 +7,13 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 from fx_l2rom import uq
-from fx_l2rom.parameters.distributions import LogUniform, TruncatedNormal, Uniform
+from fx_l2rom.parameters.distributions import (
+    LogNormal,
+    LogUniform,
+    Normal,
+    TruncatedNormal,
+    Uniform,
+)
 from fx_l2rom.parameters.space import Parameters
 from fx_l2rom.parameters.theta import Theta
 from fx_l2rom.reduced.file import load
@@ -19,8 +25,10 @@ __version__ = "0.1.0"
 __all__ = [
     "ControlProblem",
     "FullModel",
+    "LogNormal",
     "LogUniform",
     "MultiscaleModel",
+    "Normal",
     "Parameters",
     "ReducedModel",
     "Solution",

@@ -59,6 +59,7 @@ def summary(args: argparse.Namespace, wanted: options.Multiscale, job: Job) -> d
         },
         "settings": settings,
         "parameters": dict(zip(parameters.names, parameters.bounds.tolist(), strict=True)),
+        "radius": job.final.radius,
         "outputs": list(model.names),
         "sizes": {
             "cells": mesh.topology.index_map(mesh.topology.dim).size_global,

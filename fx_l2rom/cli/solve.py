@@ -35,10 +35,11 @@ def execute(args: argparse.Namespace) -> None:
         names = ", ".join(parameters.names) or "none"
         raise ValueError(f"--mu has {len(args.mu)} values, but the parameters are {names}")
     (point,), _ = parameters.batch([args.mu])
-    for name, value, (low, high) in zip(parameters.names, point, parameters.bounds, strict=True):
-        if not low <= value <= high:
+    for (name, law), value in zip(parameters.distributions.items(), point, strict=True):
+        if not law.low <= value <= law.high:
             warnings.warn(
-                f"{name} = {value:g} lies outside its range [{low:g}, {high:g}]", stacklevel=1
+                f"{name} = {value:g} lies outside its range [{law.low:g}, {law.high:g}]",
+                stacklevel=1,
             )
     # One solve never pays for a multiscale basis.
     wanted = options.multiscale(args)

@@ -67,7 +67,7 @@ def execute(args: argparse.Namespace) -> None:
     with warning_once():
         sample = uq.propagate(model, samples=args.samples, seed=args.seed)
         outputs = _statistics(sample, args)
-        if not args.no_sobol:
+        if not args.no_sobol and model.parameters.covariance is None:
             _add_sobol(outputs, model, args)
     summary = {
         "parameters": {name: str(each) for name, each in model.parameters.distributions.items()},

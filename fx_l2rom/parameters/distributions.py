@@ -1,4 +1,4 @@
-"""Bounded distributions of one parameter."""
+"""Distributions of one parameter."""
 
 from __future__ import annotations
 
@@ -12,6 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+
+TAIL = 1e-6
+"""The probability beyond the range that is trained on, at each end of an unbounded parameter."""
 
 
 @dataclass(frozen=True)
@@ -40,9 +43,7 @@ class LogUniform:
     high: float
 
     def __post_init__(self) -> None:
-        _check_numbers(self)
-        if self.low <= 0:
-            raise ValueError(f"LogUniform needs a positive low, not {self.low}")
+        _check_numbers(self, positive=("low",))
 
     def quantile(self, levels: Array) -> Array:
         """Return the values below which the probabilities `levels` lie."""
@@ -62,9 +63,7 @@ class TruncatedNormal:
     high: float
 
     def __post_init__(self) -> None:
-        _check_numbers(self)
-        if self.std <= 0:
-            raise ValueError(f"TruncatedNormal needs a positive std, not {self.std}")
+        _check_numbers(self, positive=("std",))
 
     def quantile(self, levels: Array) -> Array:
         """Return the values below which the probabilities `levels` lie."""
@@ -82,6 +81,45 @@ class TruncatedNormal:
         return (self.low - self.mean) / self.std, (self.high - self.mean) / self.std
 
 
+class _Gaussian:
+    """A distribution that is known by its normal scores."""
+
+    def quantile(self: Any, levels: Array) -> Array:
+        """Return the values below which the probabilities `levels` lie."""
+        from scipy.special import ndtri
+
+        return from_scores(self, ndtri(levels))
+
+    def _probability(self: Any, values: Array) -> Array:
+        from scipy.special import ndtr
+
+        return ndtr(scores(self, values))
+
+
+@dataclass(frozen=True)
+class Normal(_Gaussian):
+    """The normal distribution."""
+
+    mean: float
+    std: float
+    low, high = -math.inf, math.inf
+
+    def __post_init__(self) -> None:
+        _check_numbers(self, positive=("std",))
+
+
+@dataclass(frozen=True)
+class LogNormal(_Gaussian):
+    """The distribution whose logarithm is normal, with mean log(median) and deviation sigma."""
+
+    median: float
+    sigma: float
+    low, high = 0.0, math.inf
+
+    def __post_init__(self) -> None:
+        _check_numbers(self, positive=("median", "sigma"))
+
+
 @dataclass(frozen=True)
 class SciPyDistribution:
     """A continuous family of scipy.stats by name, with its shapes, location and scale."""
@@ -91,10 +129,11 @@ class SciPyDistribution:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "arguments", tuple(map(float, self.arguments)))
-        if not (math.isfinite(self.high - self.low) and self.low < self.high):
+        low, high = trained_range(self)
+        if not (math.isfinite(high - low) and low < high):
             raise ValueError(
-                f"a parameter needs a bounded range, but scipy.stats.{self.family} with the "
-                f"arguments {self.arguments} lies on [{self.low}, {self.high}]"
+                f"scipy.stats.{self.family} with the arguments {self.arguments} is no distribution "
+                f"with a finite spread: it lies on [{low}, {high}]"
             )
 
     @cached_property
@@ -124,12 +163,14 @@ class SciPyDistribution:
         return self._frozen.cdf(values)
 
 
-Distribution = Uniform | LogUniform | TruncatedNormal | SciPyDistribution
+Distribution = Uniform | LogUniform | TruncatedNormal | Normal | LogNormal | SciPyDistribution
 
 _KINDS: dict[str, type[Distribution]] = {
     "uniform": Uniform,
     "log-uniform": LogUniform,
     "truncated-normal": TruncatedNormal,
+    "normal": Normal,
+    "log-normal": LogNormal,
     "scipy": SciPyDistribution,
 }
 
@@ -146,8 +187,9 @@ def as_distribution(name: str, given: Any) -> Distribution:
     )
     if not known:
         raise TypeError(
-            f"parameter {name!r} needs Uniform, LogUniform, TruncatedNormal or a frozen continuous "
-            f"distribution that scipy.stats has by name, such as beta(2, 5); got {given!r}"
+            f"parameter {name!r} needs Uniform, LogUniform, Normal, LogNormal, TruncatedNormal or "
+            f"a frozen continuous distribution that scipy.stats has by name, such as beta(2, 5); "
+            f"got {given!r}"
         )
     keys = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
     values = {"loc": 0, "scale": 1, **dict(zip(keys, given.args, strict=False)), **given.kwds}
@@ -157,6 +199,47 @@ def as_distribution(name: str, given: Any) -> Distribution:
 def probabilities(distribution: Distribution, values: Array) -> Array:
     """Return the probability of lying below each of `values`."""
     return distribution._probability(np.clip(values, distribution.low, distribution.high))
+
+
+def is_bounded(distribution: Distribution) -> bool:
+    """Tell whether both ends of the support are finite."""
+    return math.isfinite(distribution.high - distribution.low)
+
+
+def trained_range(distribution: Distribution) -> tuple[float, float]:
+    """Return the support, without the last millionth at either end if it is unbounded."""
+    if is_bounded(distribution):
+        return distribution.low, distribution.high
+    with np.errstate(over="ignore"):
+        low, high = distribution.quantile(np.array([TAIL, 1 - TAIL])).tolist()
+    return low, high
+
+
+def scores(distribution: Distribution, values: Array) -> Array:
+    """Return the standard normal values that have the same probabilities as `values`."""
+    from scipy.special import ndtri
+
+    if isinstance(distribution, Normal):
+        return (values - distribution.mean) / distribution.std
+    if isinstance(distribution, LogNormal):
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(values, 0.0) / distribution.median) / distribution.sigma
+    return ndtri(probabilities(distribution, values))
+
+
+def from_scores(distribution: Distribution, normal: Array) -> Array:
+    """Invert `scores`."""
+    from scipy.special import ndtr
+
+    if isinstance(distribution, Normal):
+        return distribution.mean + distribution.std * normal
+    if isinstance(distribution, LogNormal):
+        return distribution.median * np.exp(distribution.sigma * normal)
+    if isinstance(distribution, SciPyDistribution):
+        # Levels near 1 have too few digits for an upper tail.
+        tails, frozen = ndtr(-np.abs(normal)), distribution._frozen
+        return np.where(normal > 0, frozen.isf(tails), frozen.ppf(tails))
+    return distribution.quantile(ndtr(normal))
 
 
 def to_json(distribution: Distribution) -> dict[str, Any]:
@@ -172,7 +255,7 @@ def from_json(data: dict[str, Any]) -> Distribution:
     return _KINDS[data["kind"]](**{key: value for key, value in data.items() if key != "kind"})
 
 
-def _check_numbers(distribution: Uniform | LogUniform | TruncatedNormal) -> None:
+def _check_numbers(distribution: Distribution, positive: tuple[str, ...] = ()) -> None:
     kind = type(distribution).__name__
     for field in fields(distribution):
         value = getattr(distribution, field.name)
@@ -181,5 +264,10 @@ def _check_numbers(distribution: Uniform | LogUniform | TruncatedNormal) -> None
         if not math.isfinite(value):
             raise ValueError(f"{kind} needs a finite {field.name}, not {value}")
         object.__setattr__(distribution, field.name, float(value))
-    if not 0 < distribution.high - distribution.low < math.inf:
-        raise ValueError(f"{kind} needs low < high, not {distribution.low}, {distribution.high}")
+    for name in positive:
+        if (value := getattr(distribution, name)) <= 0:
+            raise ValueError(f"{kind} needs a positive {name}, not {value}")
+    is_open = isinstance(distribution, _Gaussian)
+    low, high = trained_range(distribution) if is_open else (distribution.low, distribution.high)
+    if not 0 < high - low < math.inf:
+        raise ValueError(f"{kind} needs low < high, not {low}, {high}")

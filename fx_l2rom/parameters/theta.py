@@ -169,13 +169,13 @@ class Theta:
         if not self._arguments:
             return np.float64(self._value) if self._is_constant else points[:, self._index]
         values = (argument._evaluate(points) for argument in self._arguments)
-        if self._operation in _JOINS:
-            return reduce(_JOINS[self._operation], values)
+        if self._operation in JOINS:
+            return reduce(JOINS[self._operation], values)
         return FUNCTIONS[self._operation].on_arrays(*values)
 
 
 ZERO, ONE = Theta.constant(0), Theta.constant(1)
-_JOINS = {"sum": operator.add, "product": operator.mul}
+JOINS = {"sum": operator.add, "product": operator.mul}
 
 
 def on_arrays(thetas: Sequence[Theta], points: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -195,11 +195,11 @@ def on_floats(theta: Theta) -> Callable[[Sequence[float]], float]:
     if theta._operation == "parameter":
         return operator.itemgetter(theta._index)
     parts = [on_floats(argument) for argument in theta._arguments]
-    function = _JOINS.get(theta._operation) or FUNCTIONS[theta._operation].on_floats
+    function = JOINS.get(theta._operation) or FUNCTIONS[theta._operation].on_floats
     if len(parts) == 2:
         first, second = parts
         return lambda point: function(first(point), second(point))
-    if theta._operation in _JOINS:
+    if theta._operation in JOINS:
         return lambda point: reduce(function, [part(point) for part in parts])
     return lambda point: function(*[part(point) for part in parts])
 
@@ -229,7 +229,7 @@ def from_json(data: Any, names: Sequence[str], depth: int = _MAX_DEPTH) -> Theta
     if not (isinstance(data, list) and len(data) > 1 and isinstance(data[0], str)):
         raise ValueError("a θ holds something that is no finite number, parameter or operation")
     arguments = [from_json(argument, names, depth - 1) for argument in data[1:]]
-    if data[0] in _JOINS:
+    if data[0] in JOINS:
         return _sum(arguments) if data[0] == "sum" else _product(arguments)
     return Theta.apply(data[0], *arguments)
 

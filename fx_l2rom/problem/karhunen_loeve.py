@@ -1,6 +1,6 @@
 """A truncated Karhunen–Loève expansion, as an affine random coefficient.
 
-    Y(x, ξ) = Σ_j √λ_j φ_j(x) ξ_j,      ξ_j uniform with mean 0 and variance 1.
+    Y(x, ξ) = Σ_j √λ_j φ_j(x) ξ_j,      ξ_j uniform or normal, with mean 0 and variance 1.
 
 The covariance is a product over the axes of the mesh's bounding box, so (λ_j, φ_j) are products of
 one-dimensional eigenpairs, which Nyström's method gives.
@@ -21,12 +21,13 @@ from scipy.interpolate import CubicSpline
 
 from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.dofs import bounding_box
-from fx_l2rom.parameters.distributions import Uniform
+from fx_l2rom.parameters.distributions import Normal, Uniform
 
 _KERNELS: dict[str, Callable[[Array], Array]] = {
     "exponential": lambda distance: np.exp(-np.abs(distance)),
     "gaussian": lambda distance: np.exp(-(distance**2) / 2),
 }
+_LAWS: dict[str, Uniform | Normal] = {"uniform": Uniform(-(3**0.5), 3**0.5), "normal": Normal(0, 1)}
 _NODES = 600
 _MAX_TERMS = 100
 
@@ -49,9 +50,16 @@ class KarhunenLoeve:
     eigenvalues: Array
     captured: float
 
-    def distributions(self, prefix: str = "xi") -> dict[str, Uniform]:
-        """Return the ξ_j by name, for ``Parameters(**expansion.distributions())``."""
-        return {f"{prefix}{j + 1}": Uniform(-(3**0.5), 3**0.5) for j in range(len(self.modes))}
+    def distributions(
+        self, prefix: str = "xi", *, law: Literal["uniform", "normal"] = "uniform"
+    ) -> dict[str, Uniform | Normal]:
+        """Return the ξ_j by name, for ``Parameters(**expansion.distributions())``.
+
+        The "normal" `law` makes Y a Gaussian field, and ``ufl.exp`` of it a log-normal one.
+        """
+        if law not in _LAWS:
+            raise ValueError(f"law must be one of {tuple(_LAWS)}, not {law!r}")
+        return {f"{prefix}{j + 1}": _LAWS[law] for j in range(len(self.modes))}
 
     def fluctuation(self, constants: Sequence[Any]) -> Any:
         """Return Y in UFL, for the parameters' `constants`."""

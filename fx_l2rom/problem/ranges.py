@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from fx_l2rom.distributed.algebra import Array
+from fx_l2rom.parameters.covering import rim
 from fx_l2rom.parameters.space import Parameters
 from fx_l2rom.parameters.theta import ONE, Theta, from_json, on_arrays, to_json
 
@@ -35,7 +36,8 @@ class Ranges:
     def points(self) -> Array:
         """Random points, and two opposite corners pulled just inside, where θ may be singular."""
         corners = np.outer([1e-6, 1 - 1e-6], np.ones(len(self.parameters)))
-        return np.vstack([self.parameters.sample(_SAMPLES), self.parameters.quantiles(corners)])
+        ends = rim(self.parameters, self.parameters.quantiles(corners), seed=0)
+        return np.vstack([self.parameters.sample(_SAMPLES), ends])
 
     def extremes(self, theta: Theta) -> Array:
         """Return the points where θ is least and greatest."""

@@ -5,15 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fx_l2rom.parameters.family import Family
 from fx_l2rom.parameters.theta import ZERO, Theta, on_arrays, parameters_of
 
 Array = NDArray[np.float64]
 
 _CHUNK_ENTRIES = 2**17
+_MANY = 16  # θ, beyond which they are worth evaluating together
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +60,15 @@ class Affine:
 
     def coefficients(self, points: Array) -> Array:
         """Return the θ at `points` (n, d), shape (n, Q)."""
-        return coefficients(self.thetas, points)
+        return coefficients(self.thetas, points, self._family)
+
+    @cached_property
+    def _family(self) -> Family | None:
+        return Family(self.thetas) if len(self.thetas) > _MANY else None
+
+    @cached_property
+    def _is_constant(self) -> bool:
+        return not any(map(parameters_of, self.thetas))
 
     def combine(self, coefficients: Array) -> Array:
         """Return the sums for `coefficients` (n, Q), shape (n, *shape)."""
@@ -70,8 +81,7 @@ class Affine:
 
     def unless_constant(self, points: Array) -> Array:
         """Do the same, but give one row for all points if no θ varies."""
-        is_constant = not any(map(parameters_of, self.thetas))
-        return self(points[:1] if is_constant else points)
+        return self(points[:1] if self._is_constant else points)
 
     def times(self, points: Array, vectors: Array) -> Array:
         """Return the matrices at `points` (k, d) times `vectors` (k, n), shape (k, m)."""
@@ -87,9 +97,9 @@ class Affine:
         return Affine.of(((theta, term) for theta, term in pairs if theta != ZERO), self.shape)
 
 
-def coefficients(thetas: tuple[Theta, ...], points: Array) -> Array:
+def coefficients(thetas: tuple[Theta, ...], points: Array, family: Family | None = None) -> Array:
     """Return `thetas` at `points` (n, d), shape (n, Q), or name one that is undefined."""
-    values = on_arrays(thetas, points)
+    values = on_arrays(thetas, points) if family is None else family(points)
     if not np.isfinite(values).all():
         q, k = np.argwhere(~np.isfinite(values))[0]
         raise ValueError(f"θ = {thetas[q]} is {values[q, k]} at μ = {points[k].tolist()}")

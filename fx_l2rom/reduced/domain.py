@@ -1,4 +1,4 @@
-"""The box that a model was trained on, and the queries that stay inside it or leave it."""
+"""The region that a model was trained on, and the queries that stay inside it or leave it."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fx_l2rom.parameters.region import Ball
 from fx_l2rom.reduced.affine import chunks
 
 Array = NDArray[np.float64]
@@ -16,18 +17,25 @@ _NUMBERS = (float, np.float64, int)  # by exact type, which leaves out bool
 _SEQUENCES = (list, tuple)
 
 
+class OutsideWarning(UserWarning):
+    """A query has left the region that the model was trained on."""
+
+
 @dataclass(frozen=True)
 class Domain:
-    """Each parameter's name and its range (low, high)."""
+    """Each parameter's name and its range (low, high), and the ball of the unbounded ones."""
 
     names: tuple[str, ...]
     ranges: list[list[float]]
+    ball: Ball | None
 
     @staticmethod
-    def around(names: tuple[str, ...], box: Array) -> Domain:
+    def around(names: tuple[str, ...], box: Array, ball: Ball | None = None) -> Domain:
         """Widen `box` (d, 2) by the rounding of points that were written as text."""
         slack = 1e-9 * np.minimum(np.abs(box), np.diff(box))
-        return Domain(names, (box + slack * [-1, 1]).tolist())
+        # The ball of one parameter is its range.
+        ball = ball if ball and len(ball.columns) > 1 else None
+        return Domain(names, (box + slack * [-1, 1]).tolist(), ball)
 
     def lone_point(self, points: Any) -> tuple[list[float], bool] | None:
         """Return plain floats, and whether they came as a batch, if `points` is one point inside.
@@ -42,7 +50,7 @@ class Domain:
             points, is_batch = (points,), False
         elif len(points) == 1 and type(points[0]) in _SEQUENCES:
             points, is_batch = points[0], True
-        if len(points) != len(ranges):
+        if len(points) != len(ranges) or self.ball:
             return None
         point = []
         for column, (low, high) in enumerate(ranges):
@@ -61,7 +69,24 @@ class Domain:
                     f"{name} = {least if least < low else most:.10g} lies outside the trained "
                     f"range [{low:g}, {high:g}], where the model may be far off"
                 )
+        if self.ball and (distance := self.ball.distances(batch).max(initial=0.0)) > self._reach:
+            return (
+                f"a point lies {distance:.3g} standard deviations from the medians, outside the "
+                f"trained range of {self.ball.radius:.3g}, where the model may be far off"
+            )
         return None
+
+    def share_outside(self, batch: Array) -> float:
+        """Return the share of the points that `complaint` would name."""
+        low, high = np.reshape(self.ranges, (-1, 2)).T
+        is_outside = ((batch < low) | (batch > high)).any(axis=1)
+        if self.ball:
+            is_outside |= self.ball.distances(batch) > self._reach
+        return float(is_outside.mean())
+
+    @property
+    def _reach(self) -> float:
+        return self.ball.radius * (1 + 1e-6) if self.ball else np.inf
 
 
 def _column_ranges(batch: Array) -> list[list[float]]:

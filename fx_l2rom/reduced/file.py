@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _FORMAT = "fx_l2rom model"
 _VERSION = 3
+_PARAMETERS = {"": "parameters", "trained_": "trained"}  # by the prefix of their covariance
 
 
 def save(
@@ -61,10 +62,8 @@ def _write(path: str | os.PathLike[str], model: ReducedModel) -> None:
     _check_parts(model)
     arrays: dict[str, Any] = {}
     parts = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
-    parts["parameters"] = tuple(
-        {"name": name, "distribution": distributions.to_json(distribution)}
-        for name, distribution in model.parameters.distributions.items()
-    )
+    for prefix, key in _PARAMETERS.items():
+        parts |= _described(parts[key], key, prefix)
     metadata = {"format": _FORMAT, "version": _VERSION, **encode(parts, "", arrays)}
     with atomic_write(path) as stream:
         write_archive(stream, metadata, arrays)
@@ -106,22 +105,36 @@ def _read(archive: Archive) -> ReducedModel:
             f"it has format version {version}, and this fx_l2rom reads up to {_VERSION}; "
             "upgrade fx_l2rom"
         )
-    parameters = _parameters(metadata)
-    decoder = Decoder(parameters.names, migrate(metadata, version, archive.array))
-    model: ReducedModel = decoder.build(ReducedModel, metadata, "", parameters=parameters)
+    given = {key: _parameters(metadata, key, prefix) for prefix, key in _PARAMETERS.items()}
+    if given["parameters"] is None:
+        raise ValueError("its list of parameters is malformed")
+    decoder = Decoder(given["parameters"].names, migrate(metadata, version, archive.array))
+    model: ReducedModel = decoder.build(ReducedModel, metadata, "", **given)
     _check_parts(model)
     return model
 
 
-def _parameters(metadata: dict[str, Any]) -> Parameters:
+def _described(parameters: Parameters | None, key: str, prefix: str) -> dict[str, Any]:
+    if parameters is None:
+        return {}
+    listed = tuple(
+        {"name": name, "distribution": distributions.to_json(distribution)}
+        for name, distribution in parameters.distributions.items()
+    )
+    return {key: listed, f"{prefix}covariance": parameters._covariance}
+
+
+def _parameters(metadata: dict[str, Any], key: str, prefix: str) -> Parameters | None:
+    if (entries := metadata.get(key)) is None:
+        return None
     try:
-        entries = metadata["parameters"]
         named = {each["name"]: distributions.from_json(each["distribution"]) for each in entries}
     except (KeyError, TypeError) as error:
         raise ValueError("its list of parameters is malformed") from error
     if len(named) != len(entries):
         raise ValueError("two of its parameters have the same name")
-    return Parameters(**named)
+    parameters, covariance = Parameters(**named), metadata.get(f"{prefix}covariance")
+    return parameters if covariance is None else parameters.correlated(covariance)
 
 
 def _check_parts(model: ReducedModel) -> None:

@@ -16,7 +16,7 @@ from fx_l2rom.parameters.space import Parameters
 from fx_l2rom.parameters.theta import parameters_of
 from fx_l2rom.reduced.assessment import assess
 from fx_l2rom.reduced.certificate import ErrorBound
-from fx_l2rom.reduced.domain import Domain
+from fx_l2rom.reduced.domain import Domain, OutsideWarning
 from fx_l2rom.reduced.field import Field
 from fx_l2rom.reduced.poles import PoleResidueForm, pole_residue_form
 from fx_l2rom.reduced.projection import Projection
@@ -54,8 +54,11 @@ class ReducedModel:
         How `system` was fitted, if it was.
     domain
         The box that the model was trained on, shape (d, 2); by default the parameters' bounds.
+        Several unbounded parameters must also lie within `radius`.
     fitted_cost
         A system whose one output is the cost, if that was fitted.
+    trained
+        The parameters that the model was made for, if it has been given others since.
     """
 
     parameters: Parameters
@@ -66,6 +69,7 @@ class ReducedModel:
     fit: FitRecord | None = None
     domain: Array = None  # type: ignore[assignment]  # None stands for the default only
     fitted_cost: System | None = None
+    trained: Parameters | None = None
 
     def __post_init__(self) -> None:
         domain = np.array(self.parameters.bounds if self.domain is None else self.domain, float)
@@ -82,6 +86,10 @@ class ReducedModel:
         if (len(self.names),) != self.system.d.shape or len(set(self.names)) < len(self.names):
             raise ValueError(
                 f"{self.system.d.shape[0]} outputs need as many distinct names, not {self.names}"
+            )
+        if self.trained is not None and self.trained.names != self.parameters.names:
+            raise ValueError(
+                f"this model's parameters are {self.trained.names}, not {self.parameters.names}"
             )
         if not set(self.fields) <= set(FIELD_NAMES):
             raise ValueError(f"fields are called {FIELD_NAMES}, not {tuple(self.fields)}")
@@ -105,6 +113,35 @@ class ReducedModel:
     def order(self) -> int:
         """The size of the system that gives the outputs."""
         return self.system.order
+
+    @property
+    def radius(self) -> float | None:
+        """How far from their medians several unbounded parameters were trained, all together.
+
+        The distance is Mahalanobis's, in standard deviations. It is None with fewer than two.
+        """
+        return self._box.ball.radius if self._box.ball else None
+
+    def with_distributions(
+        self, parameters: Parameters | None = None, /, **distributions: Any
+    ) -> ReducedModel:
+        """Return the same model, for statistics under other `parameters` of the same names.
+
+        Or give new `distributions` for some of them. The trained region stays as it is, and queries
+        beyond it warn.
+        """
+        own = parameters or self.parameters
+        if unknown := {*distributions, *own.names} ^ set(self.parameters.names):
+            raise ValueError(
+                f"this model's parameters are {self.parameters.names}, which {min(unknown)!r} does "
+                "not fit"
+            )
+        if distributions and own.covariance is not None:
+            raise ValueError("correlated parameters must be replaced all together, by a Parameters")
+        if own.covariance is None:
+            laws = {**own.distributions, **distributions}
+            own = Parameters(**{name: laws[name] for name in self.parameters.names})
+        return replace(self, parameters=own, trained=self.trained or self.parameters)
 
     def output(self, points: ArrayLike | None = None) -> Array:
         """Return the outputs at `points` (n, d), shape (n, outputs)."""
@@ -209,7 +246,7 @@ class ReducedModel:
         whole = all(each.space.ranks == 1 for each in self.fields.values())
         fields = {name: each.stored() for name, each in self.fields.items() if whole}
         parts = self.parameters, self.system, self.names, self.projection, fields, self.fit
-        return ReducedModel, (*parts, self.domain, self.fitted_cost)
+        return ReducedModel, (*parts, self.domain, self.fitted_cost, self.trained)
 
     def __copy__(self) -> ReducedModel:
         return replace(self)
@@ -233,6 +270,14 @@ class ReducedModel:
             return projection.costs(batch)
         costs = (self._cost_poles or self.fitted_cost).outputs(batch)[:, 0]
         return np.maximum(costs, projection.least_cost)
+
+    def _outputs_and_costs(self, points: Array) -> Array:
+        """Return both side by side, from one solve where they share it."""
+        batch, projection = self._query(points)[0], self._projected("cost")
+        pairs = zip(self.system.parts, projection.system.parts, strict=True)
+        if self.fitted_cost is None and all(np.array_equal(a.terms, b.terms) for a, b in pairs):
+            return projection.outputs_and_costs(batch)
+        return np.column_stack([(self._poles or self.system).outputs(batch), self._costs(batch)])
 
     def _carried_fields(self) -> Mapping[str, Field]:
         if not self.fields:
@@ -271,10 +316,12 @@ class ReducedModel:
 
     @cached_property
     def _box(self) -> Domain:
-        return Domain.around(self.parameters.names, self.domain)
+        return Domain.around(
+            self.parameters.names, self.domain, (self.trained or self.parameters)._ball
+        )
 
     def _query(self, points: ArrayLike | None) -> tuple[Array, bool]:
         batch, single = self.parameters.batch(points)
         if complaint := self._box.complaint(batch):
-            warnings.warn(complaint, stacklevel=3)
+            warnings.warn(complaint, OutsideWarning, stacklevel=3)
         return batch, single

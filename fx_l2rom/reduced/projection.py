@@ -61,16 +61,25 @@ class Projection:
         `reduced` are the system's solutions at `points`, if they are at hand. With a rule the cost
         is the Lagrangian, summed by that rule.
         """
-        costs = np.empty(len(points))
-        for chunk in self.system.chunks(len(points)):
+        if reduced is None:
+            return self.outputs_and_costs(points)[:, -1]
+        return self.whole_cost(points, self._quadratic(points, reduced))
+
+    def outputs_and_costs(self, points: Array) -> Array:
+        """Return the projected system's outputs with the cost beside them, from one solve."""
+        system = self.system
+        values = np.empty((len(points), system.d.shape[0] + 1))
+        for chunk in system.chunks(len(points)):
             batch = points[chunk]
-            if self.system.rule is None:
-                x = self.system.states(batch) if reduced is None else reduced[chunk]
-                costs[chunk] = self.whole_cost(batch, self._quadratic(batch, x))
+            if system.rule is None:
+                x = system.states(batch)
+                cost = self._quadratic(batch, x)
             else:
-                optimum = self.system.limited(batch)
-                costs[chunk] = self.whole_cost(batch, optimum.smooth + optimum.rough)
-        return costs
+                optimum = system.limited(batch)
+                x, cost = system.limited.states(optimum), optimum.smooth + optimum.rough
+            values[chunk, :-1] = system.c.times(batch, x) + system.d(batch)
+            values[chunk, -1] = self.whole_cost(batch, cost)
+        return values
 
     def whole_cost(self, points: Array, values: Array) -> Array:
         """Add the offset. Rounding can take a cost of zero below it, which is undone."""

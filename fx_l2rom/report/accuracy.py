@@ -8,7 +8,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fx_l2rom.parameters.distributions import LogUniform
+from fx_l2rom.parameters.distributions import LogNormal, LogUniform
 from fx_l2rom.report import canvas
 from fx_l2rom.report.canvas import BLUE, GREEN, INK, ORANGE, PURPLE
 from fx_l2rom.report.content import Array, Findings
@@ -121,7 +121,7 @@ def draw_errors(axes: Axes, findings: Findings, column: int, keys: list[str]) ->
     canvas.logarithmic(axes, "y")
     low, high = axes.get_ylim()
     axes.set_ylim(low, high * (high / low) ** 0.15)  # room for the legend
-    if isinstance(parameters.distributions[name], LogUniform):
+    if isinstance(parameters.distributions[name], LogUniform | LogNormal):
         canvas.logarithmic(axes, "x")
     axes.grid(axis="y")
     axes.legend(loc="upper right", ncols=len(keys), borderaxespad=0, columnspacing=1.2)

@@ -11,7 +11,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fx_l2rom.parameters.distributions import Distribution, SciPyDistribution
+from fx_l2rom.parameters.distributions import (
+    Distribution,
+    SciPyDistribution,
+    is_bounded,
+    trained_range,
+)
 from fx_l2rom.reduced.atomic import atomic_write
 from fx_l2rom.report import accuracy, canvas, distributions, maps, markup
 from fx_l2rom.report.content import SIDES, Findings, affordable_samples
@@ -59,7 +64,7 @@ def write_document(findings: Findings, folder: Path) -> list[str]:
 
 def _sensitivities(findings: Findings) -> SobolIndices | None:
     model, count = findings.model, len(findings.model.parameters)
-    if count < 2:
+    if count < 2 or model.parameters.covariance is not None:
         return None
     most = max(min(2**13, 2**22 // (count * len(model.names))), LEAST_SAMPLES)
     samples = affordable_samples(model, seconds=0.6 / (count + 2), least=LEAST_SAMPLES, most=most)
@@ -120,6 +125,10 @@ def _problem(findings: Findings, show: Show) -> Iterator[str]:
     parameters = {}
     for law, run in groupby(findings.model.parameters.distributions.items(), lambda item: item[1]):
         parameters[", ".join(name for name, _ in run)] = _described(law)
+    if (radius := findings.model.radius) is not None:
+        parameters["Trained within"] = f"{radius:.3g} standard deviations of the medians, jointly"
+    if (covariance := findings.model.parameters.covariance) is not None:
+        parameters["Covariance"] = np.array2string(covariance, precision=3, threshold=36)
     yield markup.facts(
         {"Discretisation": findings.statement, "Parameters": parameters or {"none": ""}}
     )
@@ -132,7 +141,8 @@ def _problem(findings: Findings, show: Show) -> Iterator[str]:
 
 
 def _described(law: Distribution) -> str:
-    span = f"on [{law.low:.6g}, {law.high:.6g}]"
+    low, high = trained_range(law)
+    span = f"{'' if is_bounded(law) else 'trained '}on [{low:.6g}, {high:.6g}]"
     if isinstance(law, SciPyDistribution):
         return f"scipy.stats.{law.family}({', '.join(f'{x:g}' for x in law.arguments)}) {span}"
     shape = [f"{key} {value:g}" for key, value in asdict(law).items() if key not in ("low", "high")]

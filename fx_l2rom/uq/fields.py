@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from fx_l2rom.reduced.field import Field
 from fx_l2rom.reduced.model import ReducedModel
+from fx_l2rom.uq.quantities import expecting_tails
 from fx_l2rom.uq.sampling import REPLICATES, replicate_points, rounded_samples
 
 Array = NDArray[np.float64]
@@ -50,7 +51,9 @@ def field_statistics(
     field = model._field(name)
     space, basis = field.space.nodal(field.basis)
     count = rounded_samples(samples, len(model.parameters) + basis.shape[1])
-    points, _ = model._query(replicate_points(model.parameters, count, seed))
+    points = replicate_points(model.parameters, count, seed)
+    with expecting_tails(model, points):
+        model._query(points)
     active = None
     if field.limited is None:
         mean, shifts, squares = _linear_moments(basis, field.system.outputs(points))

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fx_l2rom.parameters.space import real_array
 from fx_l2rom.uq.quantities import Model, Quantities, warning_once
 from fx_l2rom.uq.sampling import (
     DEFAULT_SAMPLES,
@@ -21,21 +23,25 @@ from fx_l2rom.uq.sampling import (
 
 Array = NDArray[np.float64]
 
+_NORMAL = 2.1  # standard errors in a 95 % interval from 16 replicates
+
 
 @dataclass(frozen=True, eq=False)
 class OutputSample:
-    """A model's `values` (n, m) at `points` (n, d), as `propagate` drew them.
+    """A model's `values` (n, m) at `points` (n, d), as `propagate` drew them or was given them.
 
-    Each statistic is an `Estimate` of shape (m,), with one entry for each of `names`.
+    Each statistic is an `Estimate` of shape (m,), with one entry for each of `names`. Its error
+    comes from the scatter of so many `replicates`, which for given points is one for each.
     """
 
     names: tuple[str, ...]
     points: Array
     values: Array
+    replicates: int = REPLICATES
 
     def mean(self) -> Estimate:
         """Return the mean."""
-        return _mean(self.values)
+        return self._mean(self.values)
 
     def std(self) -> Estimate:
         """Return the standard deviation."""
@@ -43,14 +49,16 @@ class OutputSample:
         shifted = self.values - self.values[0]
         centred = shifted - shifted.mean(axis=0)
         std = deviation(centred)
-        relative_variance = _mean((centred / np.where(std > 0, std, 1)) ** 2)
+        relative_variance = self._mean((centred / np.where(std > 0, std, 1)) ** 2)
         return Estimate(std, std * relative_variance.error / 2)
 
-    def quantile(self, level: float) -> Estimate:
-        """Return the value that is not exceeded with probability `level`."""
-        self._check_level(level)
-        each = np.quantile(_replicates(self.values), level, axis=1, method="hazen")
-        return Estimate(self._quantile(level), standard_error(each))
+    def quantile(self, level: float | Sequence[float]) -> Estimate:
+        """Return the value that is not exceeded with probability `level`.
+
+        A list of levels gives a row for each.
+        """
+        levels = self._checked(level)
+        return _stacked([self._quantile(each) for each in levels.ravel()], levels)
 
     def exceedance(self, threshold: ArrayLike) -> Estimate:
         """Return the probability of a value above `threshold`, a number or one for each name.
@@ -62,61 +70,93 @@ class OutputSample:
             raise ValueError(
                 f"threshold must be a number, or one for each of {self.names}, not {thresholds}"
             )
-        share = _mean((self.values > thresholds).astype(np.float64))
+        share = self._mean((self.values > thresholds).astype(np.float64))
         return Estimate(share.value, np.maximum(share.error, 1 / len(self.values)))
 
-    def cvar(self, level: float) -> Estimate:
-        """Return the conditional value at risk: the mean of the largest 1 − `level` of values."""
-        self._check_level(level)
+    def cvar(self, level: float | Sequence[float]) -> Estimate:
+        """Return the conditional value at risk: the mean of the largest 1 − `level` of values.
+
+        A list of levels gives a row for each.
+        """
+        levels = self._checked(level)
+        return _stacked([self._cvar(each) for each in levels.ravel()], levels)
+
+    def _quantile(self, level: float) -> Estimate:
+        """Turn the error of the probability at the quantile into one of the value, after Woodruff.
+
+        The scatter of the replicates' own quantiles would miss their common bias in a tail.
+        """
+        value = np.quantile(self.values, level, axis=0, method="hazen")
+        reach = _NORMAL * self.exceedance(value).error
+        ends = [
+            np.quantile(column, np.clip([level - own, level + own], 0, 1), method="hazen")
+            for column, own in zip(self.values.T, reach, strict=True)
+        ]
+        return Estimate(value, np.abs(ends - value[:, None]).max(axis=1) / _NORMAL)
+
+    def _cvar(self, level: float) -> Estimate:
         # Rockafellar and Uryasev's form is stationary in the quantile, whose error so drops out.
-        quantile = self._quantile(level)
-        excess = _mean(np.maximum(self.values - quantile, 0) / (1 - level))
+        quantile = np.quantile(self.values, level, axis=0, method="hazen")
+        excess = self._mean(np.maximum(self.values - quantile, 0) / (1 - level))
         return Estimate(quantile + excess.value, excess.error)
 
-    def _quantile(self, level: float) -> Array:
-        return np.quantile(self.values, level, axis=0, method="hazen")
+    def _mean(self, values: Array) -> Estimate:
+        # NumPy sums pairwise only along the last axis, and the error may be as small as rounding.
+        groups = values.reshape(self.replicates, -1, values.shape[1]).swapaxes(1, 2)
+        means = np.ascontiguousarray(groups).mean(axis=2)
+        return Estimate(means.mean(axis=0), standard_error(means))
 
-    def _check_level(self, level: float) -> None:
-        if not 0 < level < 1:
+    def _checked(self, level: float | Sequence[float]) -> Array:
+        levels = real_array(level, "a level")
+        if not (levels.size and ((levels > 0) & (levels < 1)).all()):
             raise ValueError(f"a level must lie strictly between 0 and 1, not {level}")
-        needed = np.ceil(REPLICATES / min(level, 1 - level))
+        needed = np.ceil(REPLICATES / np.minimum(levels, 1 - levels).min())
         if len(self.values) < needed:
             warnings.warn(
                 f"{len(self.values)} samples are too few for level {level}, so the stated error "
                 f"is not reliable; take at least {needed:.0f}",
                 stacklevel=3,
             )
+        return levels
 
 
 def propagate(
-    model: Model, *, samples: int = DEFAULT_SAMPLES, seed: int = 0, cost: bool | None = None
+    model: Model,
+    points: ArrayLike | None = None,
+    *,
+    samples: int = DEFAULT_SAMPLES,
+    seed: int = 0,
+    cost: bool | None = None,
 ) -> OutputSample:
-    """Evaluate a model on a seeded sample of its parameters, for statistics to be taken from.
+    """Evaluate a model on a sample of its parameters, for statistics to be taken from.
 
     Parameters
     ----------
     model
         Anything with `parameters`, `names` and `output`. Under MPI, all ranks get the same result.
+    points
+        Your own sample, shape (n, d). The errors hold if its points are independent draws.
     samples
-        The number of points, at least 16; it is rounded up to a power of 2.
+        Otherwise the number of Sobol points, at least 16; it is rounded up to a power of 2.
     seed
-        Chooses the scramblings of the Sobol points.
+        Chooses their scramblings.
     cost
         Whether to add the optimal cost after the outputs, as "cost". By default it is added for
-        projected models; a full model needs one more solve a point for it.
+        projected models.
     """
     quantities = Quantities.of(model, cost)
+    if points is not None:
+        batch, _ = model.parameters.batch(points)
+        if len(batch) < 2:
+            raise ValueError(f"statistics need at least two points, not {len(batch)}")
+        with warning_once():
+            return OutputSample(quantities.names, batch, quantities(batch), len(batch))
     count = rounded_samples(samples, len(model.parameters) + len(quantities.names))
-    points = replicate_points(model.parameters, count, seed)
+    batch = replicate_points(model.parameters, count, seed)
     with warning_once():
-        return OutputSample(quantities.names, points, quantities(points))
+        return OutputSample(quantities.names, batch, quantities.drawn(batch))
 
 
-def _replicates(values: Array) -> Array:
-    return values.reshape(REPLICATES, len(values) // REPLICATES, values.shape[1])
-
-
-def _mean(values: Array) -> Estimate:
-    # NumPy sums pairwise only along the last axis, and the error may be as small as rounding.
-    means = np.ascontiguousarray(_replicates(values).swapaxes(1, 2)).mean(axis=2)
-    return Estimate(means.mean(axis=0), standard_error(means))
+def _stacked(estimates: list[Estimate], levels: Array) -> Estimate:
+    values, errors = np.array([(each.value, each.error) for each in estimates]).swapaxes(0, 1)
+    return Estimate(values.reshape(*levels.shape, -1), errors.reshape(*levels.shape, -1))

@@ -6,15 +6,19 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fx_l2rom.parameters.space import Parameters
+from fx_l2rom.reduced.domain import OutsideWarning
+from fx_l2rom.reduced.model import ReducedModel
 from fx_l2rom.reduced.system import require_finite
 
 Array = NDArray[np.float64]
+
+_TAILS = 1e-3  # of a sample: one stray draw in the smallest that is usual
 
 
 class Model(Protocol):
@@ -58,6 +62,8 @@ class Quantities:
         if len(points) > 1 and not points.shape[1]:
             # Without parameters all points are one, and a full model need not solve for each.
             return np.repeat(self(points[:1]), len(points), axis=0)
+        if self.cost and hasattr(self.model, "_outputs_and_costs"):
+            return require_finite(self.model._outputs_and_costs(points), points, "model's output")
         values = np.asarray(self.model.output(points), dtype=np.float64)
         expected = len(points), len(self.model.names)
         if values.shape != expected:
@@ -66,12 +72,27 @@ class Quantities:
             values = np.column_stack([values, self._costs(points)])
         return require_finite(values, points, "model's output")
 
+    def drawn(self, points: Array) -> Array:
+        """Do the same for a sample of the model's own distribution."""
+        with expecting_tails(self.model, points):
+            return self(points)
+
     def _costs(self, points: Array) -> Array:
         if hasattr(self.model, "cost"):
             return self.model.cost(points)
         if not hasattr(self.model, "solve"):
             raise ValueError("this model has no cost: it has neither cost(points) nor solve(point)")
         return np.array([self.model.solve(point).cost for point in points])
+
+
+@contextmanager
+def expecting_tails(model: object, points: Array) -> Iterator[None]:
+    """Do not warn of the few draws that any unbounded distribution has beyond a model's region."""
+    with warnings.catch_warnings():
+        is_open = isinstance(model, ReducedModel) and model.parameters._ball is not None
+        if is_open and cast(ReducedModel, model)._box.share_outside(points) <= _TAILS:
+            warnings.simplefilter("ignore", OutsideWarning)
+        yield
 
 
 @contextmanager

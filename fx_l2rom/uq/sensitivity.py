@@ -44,6 +44,8 @@ def sobol_indices(
     The estimator is SciPy's. The arguments are those of `propagate`, with at least 256 samples.
     """
     quantities, parameters = Quantities.of(model, cost), model.parameters
+    if parameters.covariance is not None:
+        raise ValueError("Sobol indices need independent parameters, and these are correlated")
     dimension = len(parameters)
     count = rounded_samples(samples, (dimension + 2) * len(quantities.names), LEAST_SAMPLES)
     replicates = []
@@ -51,7 +53,7 @@ def sobol_indices(
         for levels in replicate_levels(2 * dimension, count, seed):
             a, b = map(parameters.quantiles, np.hsplit(levels, 2))
             mixed = (np.where(column, b, a) for column in np.eye(dimension, dtype=bool))
-            replicates.append([quantities(a).T, quantities(b).T, *(quantities(x).T for x in mixed)])
+            replicates.append([quantities.drawn(x).T for x in (a, b, *mixed)])
     values = np.array(replicates)  # (replicate, A | B | each AB, quantity, point)
     first_order, total = _indices(np.concatenate(values, axis=-1))
     errors = standard_error(np.array([_indices(each) for each in values]))

@@ -12,13 +12,19 @@ from fx_l2rom.uq.sampling import DEFAULT_SAMPLES, REPLICATES, Estimate, generato
 
 
 def control_variate(
-    full: Model, reduced: Model, *, solves: int = 16, samples: int = DEFAULT_SAMPLES, seed: int = 0
+    full: Model,
+    reduced: Model,
+    *,
+    solves: int = 16,
+    samples: int = DEFAULT_SAMPLES,
+    seed: int = 0,
+    cost: bool = False,
 ) -> Estimate:
     """Estimate the mean of the full model's outputs without bias, shape (outputs,).
 
     E[y] = E[ŷ] + E[y − ŷ]. The first mean takes `samples` points of the reduced model, and the
     second `solves` independent random points of both. The coefficient of ŷ is 1, since one fitted
-    to the same few solves would bring a bias.
+    to the same few solves would bring a bias. With `cost`, the optimal cost follows the outputs.
     """
     if full.parameters != reduced.parameters or tuple(full.names) != tuple(reduced.names):
         raise ValueError(
@@ -31,8 +37,8 @@ def control_variate(
     stream = generators(seed, REPLICATES + 1)[-1]
     points = full.parameters.sample(solves, seed=int(stream.integers(2**63)))
     with warning_once():
-        base = propagate(reduced, samples=samples, seed=seed, cost=False).mean()
-        differences = Quantities(full, False)(points) - Quantities(reduced, False)(points)
+        base = propagate(reduced, samples=samples, seed=seed, cost=cost).mean()
+        differences = Quantities(full, cost)(points) - Quantities(reduced, cost).drawn(points)
     return Estimate(
         base.value + differences.mean(axis=0), np.hypot(base.error, standard_error(differences))
     )

@@ -57,12 +57,10 @@ def condensed(
     is_limited, count = model.system.rule is not None, len(model.names)
     allowed = (_LIMITED_SHARE if is_limited else _SHARE) * tolerance
 
-    def exact(points: Array) -> Array:
-        return np.column_stack([model.system.outputs(points), projection.costs(points)])
-
     both = _with_cost(model.system.smooth(parameters.centre), projection.cost_offset)
     order = min(_ORDER_PER_PARAMETER * len(parameters), _MOST_ORDER)
-    fitted = fitter.fit(both, exact if is_limited else both.outputs, order, allowed, each=True)
+    outputs = projection.outputs_and_costs if is_limited else both.outputs
+    fitted = fitter.fit(both, outputs, order, allowed, each=True)
     if fitted is None:
         model = l2_optimize(model, train, model.output(train), max_iterations=0, validation=None)
     else:

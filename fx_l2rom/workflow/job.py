@@ -196,12 +196,12 @@ def _at_a_size(
 
 
 def correction_points(parameters: Parameters, count: int) -> Array:
-    """Return Chebyshev points for one parameter, and Sobol points for several.
+    """Return Chebyshev points for one bounded parameter, and else Sobol points.
 
     A positive parameter's points are placed in log(μ + high / 10), since the poles of y lie just
     below zero and make it vary fastest at the low end.
     """
-    if len(parameters) > 1:
+    if len(parameters) > 1 or parameters._ball:
         return parameters.sobol(count, seed=314)
     ((low, high),) = parameters.bounds
     share = (1 - np.cos(np.pi * (np.arange(count)[:, None] + 0.5) / count)) / 2

@@ -9,7 +9,7 @@ import numpy as np
 
 from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.parallel import collective
-from fx_l2rom.parameters.covering import covering_points
+from fx_l2rom.parameters.covering import covering_points, rim
 from fx_l2rom.parameters.space import Parameters
 from fx_l2rom.reduced.assessment import assess, relative
 from fx_l2rom.reduced.model import ReducedModel
@@ -29,7 +29,8 @@ def checked_points(parameters: Parameters, seed: int) -> Array:
     (low, high), levels = parameters.bounds.T, np.random.default_rng(seed).random(points.shape)
     faces = np.where(levels < 0.25, low, np.where(levels > 0.75, high, points))[-count // 4 :]
     corners = itertools.product(*parameters.bounds) if len(parameters) <= _ALL_CORNERS else ()
-    return np.unique(np.vstack([points, faces, *corners]), axis=0)
+    edges = rim(parameters, np.vstack([faces, *corners]), seed + 1)
+    return np.unique(np.vstack([points, edges]), axis=0)
 
 
 def relative_bounds(model: ReducedModel, points: Array, comm: MPI.Comm) -> Array:
