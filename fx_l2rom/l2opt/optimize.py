@@ -77,7 +77,7 @@ def l2_optimize(
     """
     _check_options(model, method, structure, max_iterations, tolerance)
     samples = check_samples(model.parameters, points, values, weights, len(model.names))
-    system = model.system.smooth(model.parameters.centre)
+    system = model.system.plain(model.parameters.centre)
     problem = pose(replace(model, system=system), samples, validation, scale_outputs)
     blocks = _saddle_blocks(system) if structure == "saddle" else None
     start, is_limited = problem.matrices(system), model.system.rule is not None

@@ -53,6 +53,7 @@ class Checkpoint:
         if (
             stored
             and stored["facts"] == facts
+            and len(stored["probes"]) == len(probes)
             and (np.abs(stored["probes"] - probes) <= 1e-12 * scales).all()
         ):
             return replace(checkpoint, token=stored["token"])
@@ -141,6 +142,14 @@ def digest(points: Array) -> str:
 
 def _fingerprint(operators: Operators) -> tuple[list[str], Array, Array]:
     """Return the θ, each term applied to random vectors, and the size of its rounding errors."""
+    points = operators.problem.parameters.sobol(0 if operators.is_affine else 2)
+    labels, *parts = _terms(operators)
+    others = [_terms(operators.at(point))[1:] for point in points]
+    probes, scales = map(np.concatenate, zip(parts, *others, strict=True))
+    return labels, probes, scales
+
+
+def _terms(operators: Operators) -> tuple[list[str], Array, Array]:
     comm, system, states = operators.comm, operators.system, operators.states
     parameters, outputs = operators.problem.parameters, system.outputs
     labels = [str(parameters.bounds.tolist()), str(parameters.centre), *outputs.names]
@@ -165,7 +174,7 @@ def _fingerprint(operators: Operators) -> tuple[list[str], Array, Array]:
     summands += [np.array([value * (comm.rank == 0)]) for value in outputs.offset.terms.ravel()]
     for point in parameters.sobol(2) if operators.limits else ():
         assert operators.limits is not None
-        box = operators.limits.at(point)
+        box = operators.limits.terms.at(point[None])[0]
         for values in (box.low, box.high, box.weights):
             is_finite = np.isfinite(values)
             summands += [vectors[0] * np.where(is_finite, values, 0.0), vectors[0] * is_finite]

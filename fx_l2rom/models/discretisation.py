@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,10 +14,11 @@ from fx_l2rom.distributed.dofs import Index
 from fx_l2rom.distributed.inverse import Inverse
 from fx_l2rom.distributed.parallel import collective, total
 from fx_l2rom.models.checkpoint import Checkpoint, digest
+from fx_l2rom.models.response import Response
 from fx_l2rom.models.setup import Setup
 from fx_l2rom.models.trial_space import TrialSpace
 from fx_l2rom.optimality.operators import Operators
-from fx_l2rom.optimality.saddle import SaddleSolver
+from fx_l2rom.optimality.saddle import Solver
 from fx_l2rom.optimality.sweep import Sweep
 from fx_l2rom.optimality.system import Triple
 
@@ -30,12 +32,17 @@ class Discretisation:
 
     setup: Setup
     space: TrialSpace
-    solver: SaddleSolver
+    solver: Solver
     checkpoint: Checkpoint | None
 
     @property
     def operators(self) -> Operators:
         return self.setup.operators
+
+    @cached_property
+    def response(self) -> Response:
+        """The solver for a control that is given."""
+        return Response(self.operators, self.space, self.solver.choices)
 
     def snapshot(self, point: Array, *, keep: bool = True) -> Triple:
         """Return the fine F, U and Λ. `keep` passes the solve through the checkpoint."""
@@ -62,12 +69,27 @@ class Discretisation:
             for k, point in enumerate(points)
         ]
 
+    def outputs_and_costs(self, points: Array) -> Array:
+        """Return both side by side, from one solve at each point."""
+        rows, sweep = [], self.sweep()
+        # Reassembled operators are kept for one point.
+        step = _POINTS_AT_ONCE if self.operators.is_affine else 1
+        for start in range(0, len(points), step):
+            chunk = points[start : start + step]
+            with self._apart():
+                solutions = sweep.solve(chunk)
+            for point, solution in zip(chunk, solutions, strict=True):
+                own, unknowns = self.operators.at(point), self.space.expand(point, solution)
+                rows.append([*own.system.outputs_at(point, unknowns), own.cost_at(point, unknowns)])
+        return np.array(rows)
+
     def outputs(self, points: Array, tick: Callable[[], None]) -> Array:
         """Return the outputs at `points` (n, d). Each solve draws on the earlier ones."""
         values = np.empty((len(points), len(self.operators.system.outputs.names)))
         concurrent = self._concurrent_solves
         is_small = self.space.solved.size < _SMALL * points.shape[1]
-        sweep = self.sweep(is_small=is_small) if len(points) > 2 * concurrent else None
+        is_shared = len(points) > 2 * concurrent and self.operators.is_affine
+        sweep = self.sweep(is_small=is_small) if is_shared else None
         # Neighbours in this order can share a factor.
         order = np.lexsort([np.arange(len(points)), *points.T[::-1]])
         step = _POINTS_AT_ONCE * concurrent
@@ -113,16 +135,16 @@ class Discretisation:
         return solutions, False
 
     def _outputs(self, points: Array, sweep: Sweep | None) -> Array:
-        comm, concurrent, system = self.operators.comm, self._concurrent_solves, self.space.solved
+        comm, concurrent = self.operators.comm, self._concurrent_solves
         name, keys = f"outputs-{len(points)}-{digest(points)}", [np.arange(len(points))]
         if stored := self._load(name, keys):
             return stored[0]
-        values = np.zeros((len(points), len(system.outputs.names)))
+        values = np.zeros((len(points), len(self.space.solved.outputs.names)))
         own = np.arange(comm.rank % concurrent, len(points), concurrent)
         with self._apart():
             solutions = sweep.solve(points[own]) if sweep else map(self.solver.solve, points[own])
             for k, solution in zip(own, solutions, strict=True):
-                values[k] = system.outputs_at(points[k], solution)
+                values[k] = self.space.at(points[k]).solved.outputs_at(points[k], solution)
         values = total(comm, values) if concurrent > 1 else values
         self._save(name, keys, [values], is_whole=True)
         return values

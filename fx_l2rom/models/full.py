@@ -13,6 +13,7 @@ from fx_l2rom.distributed.inverse import Options
 from fx_l2rom.models.checkpoint import Checkpoint
 from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.models.model import Model, discretisation
+from fx_l2rom.models.reassembled import solver_in
 from fx_l2rom.models.setup import Setup
 from fx_l2rom.models.trial_space import FineSpace
 from fx_l2rom.optimality.assembly import assemble
@@ -40,6 +41,8 @@ class SaddleSystem:
 
 class FullModel(Model):
     """Solves the optimality system by finite elements. The affine terms are assembled once.
+
+    A form with a factor that does not separate is assembled at each μ, exactly.
 
     Parameters
     ----------
@@ -76,10 +79,11 @@ class FullModel(Model):
 
         [[R, Cᵀ], [C, M]] is the cost's Hessian. A block that has no terms is left out.
         """
-        operators, system = self._discretisation.operators, self._discretisation.operators.system
         points, _ = self.parameters.batch(point)
         if len(points) != 1:
             raise ValueError(f"saddle_system takes one point, not {len(points)}")
+        operators = self._discretisation.operators.at(points[0])
+        system = operators.system
         blocks: list[list[PETSc.Mat | None]] = [list(row) for row in system.matrices(points[0])]
         for row, column, _, matrix, _ in system.blocks():
             blocks[row][column] = blocks[row][column] if matrix else None
@@ -114,6 +118,7 @@ def _discretise(
     if method is None:
         is_large = operators.problem.mesh.topology.dim == 3 and system.size > _LARGEST_FACTOR_IN_3D
         method = "multigrid" if is_large and suits_multigrid(system) else "factor"
-    solver = setup.solver(system, Choices.of(method, options, prefix, operators.states))
+    space = FineSpace(operators)
+    solver = solver_in(setup, space, Choices.of(method, options, prefix, operators.states))
     checkpoint = None if folder is None else Checkpoint.open(folder, operators, {})
-    return Discretisation(setup, FineSpace(operators), solver, checkpoint)
+    return Discretisation(setup, space, solver, checkpoint)

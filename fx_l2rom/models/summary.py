@@ -13,7 +13,7 @@ from fx_l2rom.models.model import Model, discretisation
 def summarise(model: Model, point: Array) -> dict[str, Any]:
     """Return y (the output of that name, or else the first), all outputs, the cost and norms."""
     full = discretisation(model)
-    operators, unknowns = full.operators, full.snapshot(point, keep=False)
+    unknowns, operators = full.snapshot(point, keep=False), full.operators.at(point)
     outputs = operators.system.outputs_at(point, unknowns).tolist()
     values = dict(zip(model.names, outputs, strict=True))
     control, state = unknowns.control, operators.fields(point, unknowns).state

@@ -40,6 +40,12 @@ class TrialSpace(Protocol):
     def solved_keys(self) -> list[Index]:
         """The keys of the control's and of the state's entries in `solved`."""
 
+    def on(self, operators: Operators) -> TrialSpace:
+        """Return the same space, with the system of other `operators` of the problem."""
+
+    def at(self, point: Array) -> TrialSpace:
+        """Do so for those that hold at this μ."""
+
     def expand(self, point: Array, solution: Triple) -> Triple:
         """Turn a solution of `solved` into fine unknowns."""
 
@@ -79,6 +85,12 @@ class FineSpace:
     @property
     def solved_keys(self) -> list[Index]:
         return [self.operators.controls.keys, self.keys]
+
+    def on(self, operators: Operators) -> FineSpace:
+        return FineSpace(operators)
+
+    def at(self, point: Array) -> FineSpace:
+        return self.on(self.operators.at(point))
 
     def expand(self, point: Array, solution: Triple) -> Triple:
         return solution

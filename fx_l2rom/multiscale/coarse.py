@@ -8,7 +8,8 @@ rank holds it whole, and the ranks can solve at different parameters side by sid
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from mpi4py import MPI
 import numpy as np
@@ -52,6 +53,9 @@ class CoarseSpace:
     system: OptimalitySystem
     solved: OptimalitySystem
     schur: SchurComplement | None  # the fine one, if the control is eliminated
+    # Where the operators are assembled at each μ: the projections of the terms that do not change
+    _fixed: dict[Any, Any] | None = None
+    _at: dict[Operators, CoarseSpace] = field(default_factory=dict)
     description = "the multiscale model"
 
     @property
@@ -63,11 +67,28 @@ class CoarseSpace:
         controls = np.arange(0) if self.schur else self.operators.controls.keys
         return [controls, self.keys if self.solved is self.system else np.arange(self.system.size)]
 
+    def on(self, operators: Operators) -> CoarseSpace:
+        schur = self.schur if len(operators.system.penalty) == 1 else None
+        return _spanned(replace(self, operators=operators, schur=schur, _at={}))
+
+    def at(self, point: Array) -> CoarseSpace:
+        operators = self.operators.at(point)
+        if operators is self.operators:
+            return self
+        if operators not in self._at:
+            self._at.clear()
+            self._at[operators] = self.on(operators)
+        return self._at[operators]
+
     def expand(self, point: Array, solution: Triple) -> Triple:
         pair = np.column_stack(solution[1:])
         state, adjoint = self.prolong(pair if self.solved is self.system else pair[self.keys]).T
-        control = self.schur.control(point, adjoint) if self.schur else solution.control
-        return Triple(control, state, adjoint)
+        if self.schur is None:
+            return Triple(solution.control, state, adjoint)
+        fine = self.operators.at(point).system
+        is_kept = fine.penalty is self.operators.system.penalty
+        schur = self.schur if is_kept else SchurComplement(fine, "fx_l2rom_")
+        return Triple(schur.control(point, adjoint), state, adjoint)
 
     def prolong(self, coefficients: Array) -> Array:
         return apply(self.basis, coefficients)
@@ -85,48 +106,81 @@ def project(setup: Setup, basis: PETSc.Mat) -> CoarseSpace:
     """Return the space of the independent columns of `basis`, which is used up."""
     operators, fine = setup.operators, setup.operators.system
     basis, mass = independent_columns(basis, operators.mass)
-    space = CoarseSpace(operators, basis, mass, fine, fine, None)
+    is_fixed = suits_presb(fine) and len(fine.penalty) == 1 and not len(setup.doubtful_points)
+    is_cheap = basis.getSize()[1] <= _MOST_COLUMNS or is_diagonal(fine.penalty.layout)
+    is_eliminated = is_fixed and is_cheap and operators.limits is None
+    schur = SchurComplement(fine, "fx_l2rom_") if is_eliminated else None
+    fixed: dict[Any, Any] | None = None if operators.is_affine else {}
+    return _spanned(CoarseSpace(operators, basis, mass, fine, fine, schur, fixed))
+
+
+def _spanned(space: CoarseSpace) -> CoarseSpace:
+    """Return the space with the projected system of its operators."""
+    operators, fine, basis = space.operators, space.operators.system, space.basis
+
+    def once(key: Any, make: Callable[[], Any]) -> Any:
+        """Keep what is made of the central operators, which those at another μ may share."""
+        if space._fixed is None or (operators.is_affine and id(key) not in space._fixed):
+            return make()
+        if id(key) not in space._fixed:
+            space._fixed[id(key)] = key, make()
+        return space._fixed[id(key)][1]
 
     def projected(term: PETSc.Mat) -> PETSc.Mat:
-        if (factor := multiple_of(term, operators.mass)) is None:
+        if (factor := multiple_of(term, mass)) is None:
             return space.project(term)
-        result = mass.copy()
+        result = space.mass.copy()
         result.scale(factor)
         return result
 
-    def rows(matrix: AffineMatrix) -> AffineMatrix:
-        return matrix.map(lambda term: space.project(term, rows_only=True))
+    def square(term: PETSc.Mat) -> PETSc.Mat:
+        return (
+            projected(term) if space._fixed is None else once(term, lambda: projected(term)).copy()
+        )
 
-    size, count = basis.getLocalSize()[1], basis.getSize()[1]
+    def rows(matrix: AffineMatrix) -> AffineMatrix:
+        return once(matrix, lambda: matrix.map(lambda term: space.project(term, rows_only=True)))
+
+    size, mass = basis.getLocalSize()[1], once(basis, lambda: operators.mass)
     stiffness, observation = sharing_pattern(
-        fine.stiffness.map(space.project), fine.observation.map(projected)
+        fine.stiffness.map(square), fine.observation.map(square)
     )
     nothing = AffineMatrix.of([], zeros(fine.comm, size, size))
     system = replace(fine, stiffness=stiffness, observation=observation, schur=nothing)
-    is_fixed = suits_presb(fine) and len(fine.penalty) == 1 and not len(setup.doubtful_points)
-    is_fixed = is_fixed and operators.limits is None
-    if is_fixed and (count <= _MOST_COLUMNS or is_diagonal(fine.penalty.layout)):
-        system = _with_vectors(_without_control(space, system), lambda v: space.restrict(v.T).T)
-        solved = _whole(system) if count <= _MOST_REPLICATED else system
-        return replace(
-            space, system=system, solved=solved, schur=SchurComplement(fine, "fx_l2rom_")
-        )
-    system = replace(system, cross=rows(fine.cross), coupling=rows(fine.coupling))
+    if space.schur is None:
+        system = replace(system, cross=rows(fine.cross), coupling=rows(fine.coupling))
+    else:
+        schur = once(fine.penalty, lambda: _schur(space, nothing.layout))
+        system = _without_control(space, replace(system, schur=schur))
     system = _with_vectors(system, lambda v: space.restrict(v.T).T)
-    return replace(space, system=system, solved=system)
+    # A reassembly takes all ranks, which so cannot solve side by side.
+    is_whole = space.schur and space._fixed is None and system.size <= _MOST_REPLICATED
+    own = space.schur and (
+        SchurComplement(fine, "fx_l2rom_") if operators.is_affine else space.schur
+    )
+    return replace(space, system=system, solved=_whole(system) if is_whole else system, schur=own)
 
 
-def _without_control(space: CoarseSpace, system: OptimalitySystem) -> OptimalitySystem:
-    """Put F = R⁻¹ (r + BᵀΛ), for an R of one term. G comes out projected, and the vectors fine."""
-    fine, centre, comm = space.operators.system, space.operators.centre, system.comm
+def _schur(space: CoarseSpace, layout: PETSc.Mat) -> AffineMatrix:
+    """Return the projected G = B R⁻¹ Bᵀ, for an R of one term."""
+    fine, centre = space.operators.system, space.operators.centre
     penalty, couplings = fine.penalty(centre), list(fine.coupling.items())
     ratio = fine.penalty.weights(centre)[0] / fine.penalty.thetas[0]
-    inverse, size = control_inverse(penalty, "fx_l2rom_", is_mass=True), len(space.keys)
-    schur = [
+    pairs = [
         (s * t * ratio, _projected_schur(space, left, penalty, right))
         for s, left in couplings
         for t, right in couplings
     ]
+    penalty.destroy()
+    return AffineMatrix.of(pairs, layout)
+
+
+def _without_control(space: CoarseSpace, system: OptimalitySystem) -> OptimalitySystem:
+    """Put F = R⁻¹ (r + BᵀΛ) into the vectors, which stay fine, and drop the control's blocks."""
+    fine, centre, comm = space.operators.system, space.operators.centre, system.comm
+    couplings, size = list(fine.coupling.items()), len(space.keys)
+    ratio = fine.penalty.weights(centre)[0] / fine.penalty.thetas[0]
+    inverse = control_inverse(fine.penalty(centre), "fx_l2rom_", is_mass=True)
     (preference, target, load), outputs = fine.right, fine.outputs
     preferred = [(theta * ratio, inverse(term)) for theta, term in preference.items()]
     weighed = [(theta * ratio, inverse(term.T)) for theta, term in outputs.on[0].items()]
@@ -144,7 +198,6 @@ def _without_control(space: CoarseSpace, system: OptimalitySystem) -> Optimality
         penalty=AffineMatrix.of([], zeros(comm, 0, 0)),
         cross=none,
         coupling=none,
-        schur=AffineMatrix.of(schur, system.schur.layout),
         right=(Affine.of([], (0,)), target, load),
         outputs=replace(
             outputs,

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from fx_l2rom.distributed.algebra import Array, local_rows
 from fx_l2rom.distributed.parallel import collective
 from fx_l2rom.models.discretisation import Discretisation
+from fx_l2rom.models.reassembled import solver_in
 from fx_l2rom.models.setup import Setup
 from fx_l2rom.multiscale.basis import basis_matrix
 from fx_l2rom.multiscale.cells import distribute
@@ -86,7 +87,7 @@ def build_space(
         points = covering_points(parameters, inner=2 + 2 * size, corners=2 * size, seed=done + 1)
         solved = list(zip(points, _solutions(setup, space, points), strict=True))
         scales = np.concatenate([sizes(operators, *each) for each in solved])
-        loads = np.hstack([residuals(operators.system, *each) for each in solved])
+        loads = np.hstack([residuals(operators.at(p).system, p, found) for p, found in solved])
         operator = nearest(ratios, references, np.repeat(points, 2, axis=0))
         candidates, errors = local_corrections(
             operators, cells, chi, neighbourhoods, loads / scales, operator
@@ -124,5 +125,5 @@ def _boundary_values(operators: Operators) -> tuple[Array, NDArray[np.bool_]]:
 
 
 def _solutions(setup: Setup, space: CoarseSpace, points: Array) -> list[Triple]:
-    solver = setup.solver(space.solved, Choices.of("factor", {}, "fx_l2rom_enrich_"))
+    solver = solver_in(setup, space, Choices.of("factor", {}, "fx_l2rom_enrich_"))
     return Discretisation(setup, space, solver, None).snapshots(points)

@@ -41,13 +41,15 @@ def require_suitable(space: fem.FunctionSpace) -> None:
 def principal_matrices(operators: Operators, points: Array) -> Array:
     """Return the symmetric matrices of the owned cells at `points`; shape (cells, points, n, n)."""
     forms, matrices = operators.forms.state, np.zeros(0)
-    thetas = np.array([theta(points) for theta in forms])
-    terms = element_matrices(operators.states.space, forms.values(), _principal_part)
-    for values, term in zip(thetas, terms, strict=True):
-        if matrices.ndim == 1:
-            matrices = np.zeros((len(term), len(points), *term.shape[1:]))
-        for k, theta in enumerate(values):
-            matrices[:, k] += theta * term
+    # Affine terms serve all points at once, and others one point each.
+    for own in [np.arange(len(points))] if operators.is_affine else np.arange(len(points))[:, None]:
+        operators.splitter.move_to(points[own[0]])
+        terms = element_matrices(operators.states.space, forms.values(), _principal_part)
+        for theta, term in zip(forms, terms, strict=True):
+            if matrices.ndim == 1:
+                matrices = np.zeros((len(term), len(points), *term.shape[1:]))
+            for k, value in zip(own, theta(points[own]), strict=True):
+                matrices[:, k] += value * term
     if operators.comm.allreduce(int((np.einsum("cpii->cp", matrices) <= 0).any())):
         raise UnsuitedError(
             "a multiscale model needs a positive diffusion or elasticity term in every cell"

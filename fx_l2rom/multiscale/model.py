@@ -17,6 +17,7 @@ from fx_l2rom.models.checkpoint import Checkpoint
 from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.models.full import FullModel, fine_model
 from fx_l2rom.models.model import Model
+from fx_l2rom.models.reassembled import solver_in
 from fx_l2rom.models.setup import Setup
 from fx_l2rom.multiscale.construction import build_space
 from fx_l2rom.multiscale.elements import UnsuitedError, require_suitable
@@ -32,6 +33,8 @@ _MAX_ROUNDS = 12
 
 class MultiscaleModel(Model):
     """Solves the optimality system by GMsFEM. The control stays on the fine mesh.
+
+    A factor that does not separate is assembled at each μ, and projected onto the one basis.
 
     Parameters
     ----------
@@ -108,7 +111,7 @@ class MultiscaleModel(Model):
             if folder is not None:
                 save_space(folder, built)
         self._built, self._options = built, (petsc_options or {}, petsc_options_prefix)
-        solver = setup.solver(built.space.solved, Choices.of("factor", *self._options))
+        solver = solver_in(setup, built.space, Choices.of("factor", *self._options))
         self._discretisation = Discretisation(setup, built.space, solver, folder)
         if tolerance is not None and built.estimate is not None and built.estimate > tolerance:
             warnings.warn(

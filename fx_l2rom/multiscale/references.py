@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from fx_l2rom.distributed.algebra import Array, diagonal, weights
+from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.dofs import Index
 from fx_l2rom.multiscale.grid import Grid
 from fx_l2rom.optimality.operators import Operators
@@ -33,9 +33,7 @@ class Ratios:
         order = np.argsort(boxes)
         self._operators, self._around = operators, grid.around()
         self._boxes, self._starts = np.unique(boxes[order], return_index=True)
-        self._diagonals = np.array(
-            [diagonal(term)[order] for term in operators.system.stiffness.terms]
-        )
+        self._order, self._known = order, dict[bytes, Array]()
 
     def __call__(self, points: Array, reference: Array) -> tuple[Array, Array]:
         """Return the width and the middle of the range of log(κ(point) / κ(reference)).
@@ -54,8 +52,13 @@ class Ratios:
         return (up + down).round(8), (up - down) / 2
 
     def _strength(self, point: Array) -> Array:
-        values = weights(self._operators.system.stiffness.thetas, point[None])[0] @ self._diagonals
-        return np.log(np.maximum(np.abs(values), np.finfo(float).tiny))
+        if (key := point.tobytes()) in self._known:
+            return self._known[key]
+        values = self._operators.at(point).system.stiffness.diagonal(point)[self._order]
+        strength = np.log(np.maximum(np.abs(values), np.finfo(float).tiny))
+        if not self._operators.is_affine:
+            self._known[key] = strength  # Each would take an assembly.
+        return strength
 
 
 def choose_references(parameters: Parameters, ratios: Ratios) -> tuple[Array, NDArray[np.bool_]]:

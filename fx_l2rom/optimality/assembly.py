@@ -11,6 +11,7 @@ and moves the terms in g to the right-hand side. Only unknowns keep their rows a
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -32,27 +33,44 @@ from fx_l2rom.distributed.subspaces import is_real, owned_size
 from fx_l2rom.optimality import terms
 from fx_l2rom.optimality.limits import NodalLimits
 from fx_l2rom.optimality.operators import Operators, SplitForms
+from fx_l2rom.optimality.reassembly import NewStiffness, Reassembly
 from fx_l2rom.optimality.system import OptimalitySystem, Outputs, Structure
 from fx_l2rom.optimality.terms import Forms, Matrices, Vectors
 from fx_l2rom.optimality.unknowns import control_unknowns, lifted, multipliers
+from fx_l2rom.parameters.theta import ONE
 from fx_l2rom.problem.boundary import boundary_values
-from fx_l2rom.problem.checked import checked_splitter
+from fx_l2rom.problem.checked import MeshSplitter
+from fx_l2rom.problem.interpolation import Interpolation
 from fx_l2rom.problem.limits import is_limited
+from fx_l2rom.problem.measures import compiled
 from fx_l2rom.problem.objective import objective
 from fx_l2rom.problem.separation import Splitter
 from fx_l2rom.problem.statement import ControlProblem
 from fx_l2rom.reduced.affine import Affine
 
 
-def assemble(problem: ControlProblem) -> Operators:
-    """Split the problem's forms and assemble each term."""
+def assemble(problem: ControlProblem, interpolation: Interpolation | None = None) -> Operators:
+    """Split the problem's forms and assemble each term.
+
+    Factors that do not separate go through the `interpolation`, or are assembled at each μ.
+    """
+    free_garbage(problem.mesh.comm)
+    splitter = MeshSplitter(problem.mesh, problem.parameters, interpolation)
+    operators, quick = _assembled(problem, splitter)
+    if not splitter.kept:
+        return operators
+    again = Reassembly(operators, quick or (lambda: _assembled(problem, splitter)[0]))
+    return replace(operators, reassembly=again)
+
+
+def _assembled(
+    problem: ControlProblem, splitter: MeshSplitter
+) -> tuple[Operators, NewStiffness | None]:
+    """Return the operators, and the way to those at another μ if that changes K alone."""
     comm, cost = problem.mesh.comm, objective(problem)
-    free_garbage(comm)
-    splitter = checked_splitter(problem.mesh, problem.parameters, problem.interpolation_tolerance)
     split, u, f = partial(terms.split, splitter), cost.state, cost.control
-    forms = SplitForms(
-        split(problem.state), split(cost.derivative(u, u)), split(cost.derivative(f, f))
-    )
+    state_forms, kept_in_state = split(problem.state), splitter.kept
+    forms = SplitForms(state_forms, split(cost.derivative(u, u)), split(cost.derivative(f, f)))
     stiffness = terms.matrices("state", forms.state)
     coupling = terms.matrices("control", split(problem.control))
     observation = terms.matrices("cost", forms.observation)
@@ -90,6 +108,8 @@ def assemble(problem: ControlProblem) -> Operators:
         _on(states, target + _negated(_applied(observation, lift))),
         _on(states, load + _negated(_applied(stiffness, lift))),
     )
+    others = [(theta, term) for theta, term in stiffness if theta != ONE and kept_in_state]
+    fixed_load = load + _negated(_applied(others, lift))
     force = _central_force(stiffness, lift, problem.parameters.centre)
 
     whole_mass = observation[0][1].copy() if _observes_all(problem) else None
@@ -118,7 +138,7 @@ def assemble(problem: ControlProblem) -> Operators:
         outputs=outputs,
         structure=structure,
     )
-    return Operators(
+    operators = Operators(
         problem=problem,
         cost=cost,
         splitter=splitter,
@@ -137,6 +157,9 @@ def assemble(problem: ControlProblem) -> Operators:
         if is_limited(problem)
         else None,
     )
+    if extension or not 0 < kept_in_state == splitter.kept:
+        return operators, None
+    return operators, NewStiffness(operators, compiled(state_forms[ONE]), lift, fixed_load)
 
 
 def _observes_all(problem: ControlProblem) -> bool:

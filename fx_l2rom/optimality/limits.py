@@ -18,6 +18,7 @@ from fx_l2rom.distributed.dofs import Dofs, largest_at_nodes
 from fx_l2rom.distributed.subspaces import is_real, owned_size, subspaces
 from fx_l2rom.parameters.covering import covering_points
 from fx_l2rom.parameters.theta import ONE, Theta
+from fx_l2rom.problem.checked import MeshSplitter
 from fx_l2rom.problem.limits import Bound, bounds, sparsity
 from fx_l2rom.problem.measures import at_nodes
 from fx_l2rom.problem.objective import controlled_region
@@ -37,10 +38,11 @@ class NodalLimits:
     terms: Limits
     sparsity: Theta
     volumes: Array  # ∫φ_i
+    is_affine: bool  # or else they hold at one μ
 
     @classmethod
     def of(
-        cls, problem: ControlProblem, splitter: Splitter, controls: Dofs, mass: PETSc.Mat
+        cls, problem: ControlProblem, splitter: MeshSplitter, controls: Dofs, mass: PETSc.Mat
     ) -> NodalLimits:
         """Evaluate the bounds at the nodes, and check them over the domain of μ."""
         (low, high), gamma, space = bounds(problem), sparsity(problem), controls.space
@@ -51,14 +53,16 @@ class NodalLimits:
                 "control act both in the domain and on facets"
             )
         volumes = apply(mass, np.ones(len(controls.indices)))
+        kept = splitter.kept
         terms = Limits(
             _nodal(low, 1.0, controls, splitter),
             _nodal(high, -1.0, controls, splitter),
             Affine((gamma,), volumes[None]),
         )
-        limits = cls(controls, terms, gamma, volumes)
+        limits = cls(controls, terms, gamma, volumes, is_affine=splitter.kept == kept)
         for point in covering_points(problem.parameters, inner=2, corners=8):
-            limits.at(point)
+            if limits.is_affine:
+                limits.at(point)
         return limits
 
     def at(self, point: Array) -> Box:

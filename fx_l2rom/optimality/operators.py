@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -19,9 +20,9 @@ from fx_l2rom.optimality.limits import NodalLimits
 from fx_l2rom.optimality.system import ADJOINT, OptimalitySystem, Triple
 from fx_l2rom.optimality.terms import Forms
 from fx_l2rom.parameters.theta import ONE
+from fx_l2rom.problem.checked import MeshSplitter
 from fx_l2rom.problem.constants import ParameterConstant
 from fx_l2rom.problem.cost import Cost
-from fx_l2rom.problem.separation import Splitter
 from fx_l2rom.problem.statement import ControlProblem
 from fx_l2rom.reduced.affine import Affine
 
@@ -39,11 +40,14 @@ class SplitForms:
 
 @dataclass(frozen=True, eq=False)
 class Operators:
-    """The control is F + f₀ and the state U + E F + g. Every method is collective."""
+    """The control is F + f₀ and the state U + E F + g. Every method is collective.
+
+    If some factor does not separate, the terms hold at the centre alone, and `at` gives others.
+    """
 
     problem: ControlProblem
     cost: Cost
-    splitter: Splitter
+    splitter: MeshSplitter
     forms: SplitForms
     states: Dofs
     controls: Dofs
@@ -57,6 +61,7 @@ class Operators:
     lift_force: Affine  # K g at the centre, symmetrised, on all owned entries
     limits: NodalLimits | None  # bounds and sparsity, if there are any
     cost_offset: Affine = None  # type: ignore[assignment]  # J(g, f₀); None has it assembled
+    reassembly: Callable[[Array], Operators] | None = None
 
     def __post_init__(self) -> None:
         if self.cost_offset is None:
@@ -69,6 +74,15 @@ class Operators:
     @property
     def centre(self) -> Array:
         return self.problem.parameters.centre
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether the terms hold for every μ."""
+        return self.reassembly is None
+
+    def at(self, point: Array) -> Operators:
+        """Return operators whose terms hold at this μ, until the next call."""
+        return self if self.reassembly is None else self.reassembly(point)
 
     @cached_property
     def whole_mass(self) -> PETSc.Mat:
@@ -90,8 +104,8 @@ class Operators:
 
     def fields(self, point: Array, unknowns: Triple) -> Triple:
         """Return all owned entries of the control, the state and the adjoint."""
-        control, state, adjoint = unknowns
-        fixed = self.extension.at(point)(control) + self.lift(point[None])[0]
+        (control, state, adjoint), own = unknowns, self.at(point)
+        fixed = own.extension.at(point)(control) + own.lift(point[None])[0]
         return Triple(
             self.controls.embed(control + self.control_lift(point[None])[0]),
             self.states.embed(state) + fixed,
@@ -100,6 +114,8 @@ class Operators:
 
     def cost_at(self, point: Array, unknowns: Triple) -> float:
         """Return J. Where its expansion cancels, the functional itself is integrated."""
+        if not self.is_affine:
+            return self.at(point).cost_at(point, unknowns)
         value = self.expanded_cost(point, unknowns)
         if self.cancels(point, value):
             value = float(self.about(unknowns).cost_offset(point[None])[0])

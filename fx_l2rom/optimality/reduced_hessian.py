@@ -27,9 +27,13 @@ class StateInverse:
         self._system, self._choices = system, choices
         self._inverse: Inverse | None = None
 
-    def at(self, point: Array) -> Inverse:
-        """Return the solver, which holds until the next call."""
-        system, choices = self._system, self._choices
+    def at(self, point: Array, system: OptimalitySystem | None = None) -> Inverse:
+        """Return the solver, which holds until the next call. Another `system` may stand in."""
+        last, system, choices = self._system, system or self._system, self._choices
+        is_alike = system.stiffness.layout is last.stiffness.layout
+        if not is_alike or system.structure.is_symmetric != last.structure.is_symmetric:
+            self._inverse = None
+        self._system = system
         if self._inverse is None:
             krylov = {**MULTIGRID_CG, "ksp_type": "gmres", "ksp_max_it": choices.most_iterations}
             self._inverse = choices.inner_inverse(system.stiffness(point), system.structure, krylov)

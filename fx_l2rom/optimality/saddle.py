@@ -17,6 +17,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
@@ -69,6 +70,26 @@ def suits_multigrid(system: OptimalitySystem) -> bool:
     return is_eliminable(system) or (is_plain and has_few_controls(system))
 
 
+class Solver(Protocol):
+    """What a model needs of a `SaddleSolver`."""
+
+    choices: Choices
+    is_convex: Callable[[Array], bool]
+
+    @property
+    def method(self) -> Method: ...
+
+    @property
+    def iterations(self) -> int: ...
+
+    @property
+    def presb(self) -> Presb | None: ...
+
+    def solve(
+        self, point: Array, start: Array | None = None, accuracy: float = ACCURACY
+    ) -> Triple: ...
+
+
 class SaddleSolver:
     """Solves at one μ after another. `is_convex` tells where the minimum is known to be unique."""
 
@@ -86,7 +107,7 @@ class SaddleSolver:
             )
         self._system, self.is_convex, self._limits = system, is_convex, limits
         self._direct = Direct(system, choices.plain_direct())
-        self._first, self._has_fallen = choices, False
+        self.choices, self._has_fallen = choices, False
         self._use(choices)
 
     @property
@@ -128,7 +149,7 @@ class SaddleSolver:
                     self._has_fallen = True
                     continue
                 if self._has_fallen:
-                    self._change(self._first, point, error)
+                    self._change(self.choices, point, error)
                 # What failed at another point may succeed here, as it would in a new model.
                 may_retry, had_fallen, self._has_fallen = had_fallen, False, False
                 if not may_retry:

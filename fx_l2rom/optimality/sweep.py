@@ -18,7 +18,7 @@ from fx_l2rom.distributed.dofs import Index, noise
 from fx_l2rom.distributed.inverse import ConvergenceError, Inverse
 from fx_l2rom.optimality.presb import Presb, ratio
 from fx_l2rom.optimality.refinement import ACCURACY
-from fx_l2rom.optimality.saddle import SaddleSolver
+from fx_l2rom.optimality.saddle import Solver
 from fx_l2rom.optimality.subspace import Subspace
 from fx_l2rom.optimality.system import OptimalitySystem, Triple
 from fx_l2rom.parameters.covering import far_apart
@@ -59,7 +59,7 @@ class Sweep:
     def __init__(
         self,
         system: OptimalitySystem,
-        solver: SaddleSolver,
+        solver: Solver,
         keys: Index,
         guide: Inverse | None = None,
         *,

@@ -28,7 +28,12 @@ def split(splitter: Splitter, form: ufl.Form | None) -> Forms:
 
 def matrix(name: str, form: ufl.Form) -> PETSc.Mat:
     """Assemble a bilinear form."""
-    result = assemble_matrix(compiled(form))
+    return assembled(name, compiled(form))
+
+
+def assembled(name: str, form: fem.Form) -> PETSc.Mat:
+    """Do the same for one that is compiled."""
+    result = assemble_matrix(form)
     result.assemble()
     if not np.isfinite(result.norm()):
         raise ValueError(f"{name} assembles to NaN or infinity; check its coefficients")

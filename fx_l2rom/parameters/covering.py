@@ -6,6 +6,9 @@ import numpy as np
 
 from fx_l2rom.parameters.space import Array, Parameters
 
+MANY_PARAMETERS = 8
+"""Beyond so many, a domain has too many corners to visit, and errors are judged by their mean."""
+
 
 def covering_points(parameters: Parameters, inner: int, corners: int, seed: int = 0) -> Array:
     """Return corners of the domain in opposite pairs, and Sobol points.

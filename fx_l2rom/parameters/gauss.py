@@ -23,7 +23,7 @@ _CONVERGED = 25.0  # the logarithm of a ratio that leaves a sum eleven digits
 
 
 def gauss_rule(distribution: Distribution, count: int) -> tuple[Array, Array]:
-    """Return nodes and weights that are exact to degree 2 count − 1 (in log μ for the Log kinds)."""
+    """Return nodes and weights that are exact to degree 2 count − 1 (in log μ for a Log kind)."""
     if count > _MAX_NODES:
         raise ValueError(f"a Gauss rule has at most {_MAX_NODES} nodes a side, not {count}")
     if isinstance(distribution, Uniform | LogUniform):

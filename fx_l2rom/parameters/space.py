@@ -70,7 +70,8 @@ class Parameters:
                     f"covariance gives {name} the variance {own:g}, but its distribution has "
                     f"{spread**2:g}"
                 )
-        correlation = matrix / np.outer(*[list(spreads.values())] * 2)
+        sizes = np.array(list(spreads.values()))
+        correlation = matrix / np.outer(sizes, sizes)
         is_symmetric = np.abs(correlation - correlation.T).max(initial=0.0) <= _TYPED
         if not is_symmetric or np.linalg.eigvalsh(correlation).min(initial=1.0) <= 1e-12:
             raise ValueError("covariance must be symmetric and positive definite")

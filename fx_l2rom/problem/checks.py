@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from fx_l2rom.problem.constants import ParameterConstant
 from fx_l2rom.problem.limits import checked_expressions
 from fx_l2rom.problem.measures import check_functions, check_tags
 from fx_l2rom.problem.objective import objective
+from fx_l2rom.problem.obstacles import InseparableError
 from fx_l2rom.problem.polynomials import arguments_in
 from fx_l2rom.problem.separation import Splitter
 
@@ -51,12 +53,11 @@ def check(problem: ControlProblem) -> None:
     for name, form in forms.items():
         check_tags(name, form, problem.mesh)
         check_functions(name, form, problem.mesh)
-    tolerance = problem.interpolation_tolerance
-    if tolerance is None:
-        splitter = Splitter(problem.parameters)
-        for form in forms.values():
+    splitter, tolerance = Splitter(problem.parameters), problem.interpolation_tolerance
+    for form in forms.values():
+        with suppress(InseparableError):
             splitter.form(form)
-    elif not 0 < tolerance < 1:
+    if tolerance is not None and not 0 < tolerance < 1:
         raise ValueError(f"interpolation_tolerance must lie between 0 and 1, not {tolerance}")
     limits = checked_expressions(problem)
     _warn_of_idle_parameters(problem, [*forms.values(), *map(value_of, problem.bcs), *limits])

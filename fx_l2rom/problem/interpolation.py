@@ -14,6 +14,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -25,6 +26,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type, has_type
 
 from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.parallel import collective
+from fx_l2rom.parameters.covering import MANY_PARAMETERS, rim
 from fx_l2rom.parameters.space import Parameters
 from fx_l2rom.parameters.theta import Theta
 from fx_l2rom.problem.expressions import is_scalar, scalar_function
@@ -35,6 +37,8 @@ from fx_l2rom.problem.separation import Splitter, Terms, merge
 
 _MAX_DEGREE = 6
 _MAX_TERMS = 300
+_UNRESOLVED = 0.25  # an error at the highest degree that shows a jump, which no terms follow
+_SIGN = 0.9
 _BATCH = 32
 _CLEAN_BATCHES = 8
 
@@ -42,18 +46,46 @@ Recipe = Callable[[Sequence[Theta]], Theta]
 """Builds g from whatever stands for its spatial parts."""
 
 
-def interpolate(
+@dataclass(eq=False)
+class Interpolation:
+    """Interpolates factors to the relative error `level`, or to the `wanted` one if that is less.
+
+    Where the most terms do not reach the `wanted` error, the `level` holds. Where they miss that
+    too, the interpolation `is_at_its_limit`.
+    """
+
+    level: float
+    wanted: float | None = None
+    is_at_its_limit: bool = False
+
+    def __call__(
+        self,
+        factor: Any,
+        is_diffusive: bool,
+        mesh: Mesh,
+        parameters: Parameters,
+        region: Rows | None,
+    ) -> Terms:
+        """Return affine terms that match `factor` on 256 points not trained on. Collective.
+
+        `region` lists the cells or the cells' facets on which they have to; None is all cells.
+        """
+        for tolerance in sorted({min(self.wanted or 1.0, self.level), self.level}):
+            terms, is_met = _interpolated(factor, is_diffusive, mesh, parameters, tolerance, region)
+            if is_met:
+                return terms()
+        self.is_at_its_limit = True
+        return terms()
+
+
+def _interpolated(
     factor: Any,
     is_diffusive: bool,
     mesh: Mesh,
     parameters: Parameters,
     tolerance: float,
-    region: Rows | None = None,
-) -> Terms:
-    """Return affine terms that match `factor` to `tolerance` on 256 points not trained on.
-
-    `region` lists the cells or the cells' facets on which they have to; the default is all cells.
-    """
+    region: Rows | None,
+) -> tuple[Callable[[], Terms], bool]:
     restricted = extract_type(factor, ufl.classes.Restricted)
     sides = {part.side() for part in restricted}
     if len(sides) > 1 or has_type(factor, ufl.classes.GeometricFacetQuantity):
@@ -82,26 +114,25 @@ def interpolate(
         return np.where(is_positive[:, None], exact, largest[:, None])
 
     points = parameters.sobol(16)
-    found = _resolving_nodes(mesh, region, parts, points, snapshots, scales, tolerance / 2)
-    if found is None:
+    nodes, values, error = _resolving_nodes(
+        mesh, region, parts, points, snapshots, scales, tolerance / 2
+    )
+    if error > _UNRESOLVED:
         raise ValueError(
-            f"the mesh is too coarse to interpolate {factor} to {tolerance:g} with degree "
-            f"{_MAX_DEGREE}. Refine it, smooth a jump that moves, or raise the tolerance."
+            f"the mesh is too coarse to interpolate {factor} with degree {_MAX_DEGREE}, as a "
+            "reduction must. Refine it, or smooth a jump that moves."
         )
-    nodes, values = found
-    chosen = _greedy(mesh.comm, parameters, values, snapshots, scales, tolerance / 2)
-    if chosen is None:
-        raise ValueError(
-            f"interpolating {factor} to {tolerance:g} needs more than {_MAX_TERMS} terms. "
-            "Raise the tolerance or narrow the parameter ranges."
-        )
-    terms = []
-    for site, cardinal in zip(*chosen, strict=True):
+    sites, cardinals, is_met = _greedy(
+        mesh.comm, parameters, values, snapshots, scales, tolerance / 2
+    )
+
+    def term(site: Array, cardinal: Array) -> tuple[Theta, Any]:
         function = fem.Function(nodes.space, name="interpolant")
         function.x.array[nodes.space.dofmap.list[nodes.cells][nodes.used]] = cardinal
         theta = recipe([Theta.constant(value) for value in site])
-        terms.append((theta, function(*sides) if sides else function))
-    return merge(terms)
+        return theta, function(*sides) if sides else function
+
+    return lambda: merge(map(term, sites, cardinals)), is_met and error <= tolerance / 2
 
 
 def one_sided(term: Any, original: Any) -> Any:
@@ -141,8 +172,8 @@ def _resolving_nodes(
     snapshots: Callable[[Array, Array], Array],
     scales: Callable[[Array], Array],
     tolerance: float,
-) -> tuple[Nodes, Array] | None:
-    """Find the lowest degree that resolves g between its nodes, and the parts' values at those."""
+) -> tuple[Nodes, Array, float]:
+    """Return the nodes of the lowest degree that resolves g, the parts there, and the error."""
 
     def at(reference: Array, cells: Rows, used: Any) -> Array:
         expression = fem.Expression(ufl.as_vector(parts), reference, comm=mesh.comm)
@@ -159,9 +190,9 @@ def _resolving_nodes(
         nodal = np.zeros((len(points), *nodes.used.shape))
         nodal[:, nodes.used] = snapshots(points, values)
         error = (nodal[:, np.searchsorted(nodes.cells, cells)] @ table.T)[:, tested] - exact
-        if _largest(mesh.comm, error / scales(exact)).max() <= tolerance:
-            return nodes, values
-    return None
+        if (worst := _largest(mesh.comm, error / scales(exact)).max()) <= tolerance:
+            break
+    return nodes, values, worst
 
 
 def _greedy(
@@ -171,8 +202,12 @@ def _greedy(
     snapshots: Callable[[Array, Array], Array],
     scales: Callable[[Array], Array],
     tolerance: float,
-) -> tuple[Array, Array] | None:
-    """Return the parts at each x_j, and the q_j. Each batch of points tests before it trains."""
+) -> tuple[Array, Array, bool]:
+    """Return the parts at each x_j, the q_j, and whether they meet the tolerance.
+
+    Each batch of points tests before it trains. With many parameters, the edge of their domain is
+    held only to an error that leaves the factor its sign.
+    """
     sites, cardinals = np.empty((0, values.shape[1])), np.empty((0, len(values)))
     # Errors often tie. A slight preference that depends on a site's values decides among them, so
     # that neither rounding nor the partition does.
@@ -180,15 +215,17 @@ def _greedy(
     clean, preference = 0, 1 + 1e-4 * np.sin(unit @ np.sqrt(2 + np.arange(values.shape[1])))
     for seed in itertools.count(1):
         points = parameters.sobol(_BATCH, seed=seed)
+        allowed = tolerance
         if seed % 4 == 0:
             low, high = parameters.bounds.T
-            points = np.where(points < parameters.centre, low, high)
+            points = rim(parameters, np.where(points < parameters.centre, low, high), seed)
+            allowed = _SIGN if len(parameters) > MANY_PARAMETERS else tolerance
         exact = snapshots(points, values)
         errors, scale = exact - snapshots(points, sites) @ cardinals, scales(exact)
         clean += 1
-        while (worst := _largest(comm, errors / scale)).max() > tolerance:
+        while (worst := _largest(comm, errors / scale)).max() > allowed:
             if len(sites) == _MAX_TERMS:
-                return None
+                return sites, cardinals, False
             k = np.argmax(worst >= (1 - 1e-6) * worst.max())
             clean, row = 0, errors[k]
             relative = np.abs(row / scale[k]) * preference
@@ -202,7 +239,7 @@ def _greedy(
             sites = np.vstack([sites, site])
         if clean > _CLEAN_BATCHES:
             break
-    return sites, cardinals
+    return sites, cardinals, True
 
 
 def _largest(comm: MPI.Comm, rows: Array) -> Array:

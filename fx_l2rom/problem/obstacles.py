@@ -21,8 +21,8 @@ class InseparableError(ValueError):
     def __str__(self) -> str:
         return (
             f"the factor {self.factor} mixes parameters with position and does not separate. "
-            "Rewrite it as a sum of products, or pass interpolation_tolerance= to ControlProblem "
-            "to approximate a scalar coefficient by empirical interpolation."
+            "Only a full model takes that; to be reduced, it must be a scalar function of sums of "
+            "products."
         )
 
 

@@ -48,7 +48,8 @@ class ControlProblem:
         Named linear forms on the state or control space. The default, y, is the negated part of J
         that is linear in u: ∫ û·u over the observed region.
     interpolation_tolerance
-        Allows empirical interpolation, to this relative error, of factors that do not separate.
+        A reduction interpolates the factors that do not separate, as closely as its solutions need.
+        This asks for a relative error of the factors besides, where 300 terms reach it.
     control_bounds
         ``(low, high)``. Each is None, a number, a `Function` or a UFL expression, or a list of such
         scalars, one for each of the control's components.

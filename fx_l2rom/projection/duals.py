@@ -57,16 +57,16 @@ class Sketch:
         cls, comm: MPI.Comm, inverse: Callable[[Array], Array], masses: Array, keys: Index
     ) -> Sketch:
         """Make the probes. `inverse` need only be roughly X⁻¹."""
-        scales = np.sqrt(3 * masses / _PROBES)
-        return cls(comm, np.array([inverse(scales * noise(keys, k)) for k in range(_PROBES)]))
+        random = np.sqrt(3 * masses / _PROBES) * [noise(keys, k) for k in range(_PROBES)]
+        return cls(comm, inverse(random.T).T)
 
     def __len__(self) -> int:
         return len(self.probes)
 
     def __call__(self, functionals: list[Array]) -> Array:
         """Return the coordinates of vectors, as columns."""
-        local = np.array([self.probes @ each for each in functionals]).reshape(-1, len(self))
-        return total(self.comm, local).T
+        rows = np.reshape(functionals, (len(functionals), self.probes.shape[1]))
+        return total(self.comm, self.probes @ rows.T)
 
 
 def padded(coordinates: Array, rows: int) -> Array:

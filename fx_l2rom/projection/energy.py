@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from petsc4py import PETSc
@@ -35,11 +36,14 @@ from fx_l2rom.distributed.inverse import (
 from fx_l2rom.distributed.multigrid import describe_nodes
 from fx_l2rom.distributed.pencil import Pencil
 from fx_l2rom.models.discretisation import Discretisation
+from fx_l2rom.models.trial_space import TrialSpace
+from fx_l2rom.projection.duals import Sketch
 
 NEW = 1e-10
 """The share of a snapshot's norm below which a new direction is only the solver's error."""
 
 _SINGULAR = 1e15  # a ratio of the mean to the least eigenvalue that only rounding gives
+_ROUGHLY = 0.03  # the goal of a probe's solve, well within its own randomness
 _SHIFTS = 10.0 ** np.arange(-4, 5)  # of the mean eigenvalue: from smooth modes to beyond all
 _PREFIX = "fx_l2rom_energy_"
 
@@ -57,6 +61,17 @@ class Energy:
     inverse: Callable[[Array], Array]
     pencil: Pencil | None  # if X is the symmetric part of K itself, which is then coercive
     enrich: Callable[[Basis, Array], None] = _plainly  # adds columns, and what keeps K stable
+
+    def sketch(self, space: TrialSpace) -> Sketch:
+        """Return probes for residuals. Multigrid is asked for no more than these need."""
+        inverse = self.inverse
+        is_iterative = isinstance(inverse, Inverse) and self.pencil and self.pencil.ordering is None
+        if is_iterative:
+            cast(Inverse, inverse).loosen(_ROUGHLY)
+        found = Sketch.of(space.system.comm, inverse, diagonal(space.mass), space.keys)
+        if is_iterative:
+            cast(Inverse, inverse).ksp.destroy()
+        return found
 
 
 def plain_energy(model: Discretisation) -> Energy:

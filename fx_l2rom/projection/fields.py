@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from fx_l2rom.distributed.dofs import Dofs
 from fx_l2rom.distributed.parallel import total
 from fx_l2rom.fem_io.live_space import LiveSpace
 from fx_l2rom.optimality.operators import Operators
+from fx_l2rom.optimality.system import Triple
 from fx_l2rom.parameters.theta import ONE, Theta
 from fx_l2rom.projection.galerkin import Galerkin
 from fx_l2rom.reduced.affine import Affine
@@ -27,6 +29,16 @@ def norm_of(operators: Operators, name: str) -> tuple[Dofs, Action]:
         return operators.states, Action.of(operators.whole_mass)
     dofs, mass = operators.controls, operators.control_mass
     return dofs, Action(dofs.comm, len(dofs.free), lambda v: dofs.embed(apply(mass, v[dofs.free])))
+
+
+def distances(operators: Operators, found: Sequence[Array], exact: Triple) -> tuple[Array, Array]:
+    """Return the L² errors of a control and a state, on all owned entries, and the exact norms."""
+    squares = [
+        [each @ norm_of(operators, name)[1](each) for each in (own - truth, truth)]
+        for name, own, truth in zip(("control", "state"), found, exact, strict=False)
+    ]
+    errors, norms = np.sqrt(np.abs(total(operators.comm, np.transpose(squares))))
+    return errors, norms
 
 
 def field(

@@ -6,6 +6,7 @@ matrix's new columns, and are also the functionals that the residuals are made o
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -19,7 +20,10 @@ from fx_l2rom.optimality.system import ADJOINT, STATE
 from fx_l2rom.parameters.theta import Theta
 from fx_l2rom.projection.energy import Energy
 from fx_l2rom.reduced.affine import Affine
+from fx_l2rom.reduced.stiffness import Stiffness
 from fx_l2rom.reduced.system import System
+
+_MANY_TERMS = 32  # of K, whose images or whole blocks would take up the memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,28 +52,54 @@ class Galerkin:
         """The vectors of F, U and Λ."""
         return self.controls.vectors, self.states.vectors, self.states.vectors
 
-    def update(self) -> list[Image]:
-        """Project onto the vectors that the bases have gained, and return their images."""
+    @property
+    def has_many_terms(self) -> bool:
+        return len(self.operators.system.stiffness) > _MANY_TERMS
+
+    def update(self) -> Iterator[list[Image]]:
+        """Project onto the vectors that the bases have gained, and give their images.
+
+        They come all at once, or where there are many terms a term at a time.
+        """
         old, bases = self.sizes, self.bases
         self.sizes = (len(self.controls), len(self.states), len(self.states))
-        images = list(self._images(old))
-        for image in images:
-            key = (image.row, image.block, image.theta)
-            term = np.zeros((self.sizes[image.row], self.sizes[image.block]))
-            term[: old[image.row], : old[image.block]] = self._terms.get(key, 0.0)
-            projected = total(self.operators.comm, bases[image.row].T @ image.columns)
-            term[:, image.first :] = image.sign * projected
-            self._terms[key] = term
+        groups = self._images(old)
+        for images in groups if self.has_many_terms else [list(itertools.chain(*groups))]:
+            products: dict[tuple[bool, int], Array] = {}
+            for image in images:
+                key, same = (
+                    (image.row, image.block, image.theta),
+                    (image.row > 0, id(image.columns)),
+                )
+                if same not in products:
+                    products[same] = total(self.operators.comm, bases[image.row].T @ image.columns)
+                term = np.zeros((self.sizes[image.row], self.sizes[image.block]))
+                term[: old[image.row], : old[image.block]] = self._terms.get(key, 0.0)
+                term[:, image.first :] = image.sign * products[same]
+                self._terms[key] = term
+            yield images
         for (row, block, theta), term in self._terms.items():
             mirror = self._terms[block, row, theta]
             term[old[row] :, : old[block]] = mirror[: old[block], old[row] :].T
-        return images
 
-    def system(self) -> System:
-        """Return the projected system, with the problem's outputs."""
+    def stiffness(self) -> Stiffness:
+        """Return the projected K alone."""
+        system, size = self.operators.system, self.sizes[STATE]
+        terms = np.reshape(
+            [self._terms[ADJOINT, STATE, t] for t in system.stiffness.thetas],
+            (len(system.stiffness), size, size),
+        )
+        return Stiffness.of(
+            Affine(system.stiffness.thetas, terms), is_symmetric=system.structure.is_symmetric
+        )
+
+    def system(self, *, is_apart: bool = False) -> System:
+        """Return the projected system, with the problem's outputs. K may be kept `is_apart`."""
         fine, ends = self.operators.system, np.cumsum([0, *self.sizes])
         order, pairs = ends[-1], []
         for (row, block, theta), term in self._terms.items():
+            if is_apart and {row, block} == {STATE, ADJOINT}:
+                continue
             whole = np.zeros((order, order))
             whole[ends[row] : ends[row + 1], ends[block] : ends[block + 1]] = term / 2
             pairs.append((theta, whole + whole.T))
@@ -85,22 +115,22 @@ class Galerkin:
             )
 
         a, outputs = Affine.of(pairs, (order, order)), fine.outputs
-        return System(a, along(fine.right), along(outputs.on), outputs.offset, self.sizes[:2])
+        parts = a, along(fine.right), along(outputs.on), outputs.offset
+        return System(*parts, self.sizes[:2], stiffness=self.stiffness() if is_apart else None)
 
     def selectors(self) -> list[Array]:
         """Return the matrices that take F, U and Λ from the reduced vector."""
         return np.split(np.eye(sum(self.sizes)), np.cumsum(self.sizes[:2]))
 
-    def _images(self, old: tuple[int, int, int]) -> Iterator[Image]:
+    def _images(self, old: tuple[int, int, int]) -> Iterator[list[Image]]:
+        """Give those of each term, and of its mirror image."""
         system = self.operators.system
-        forward: dict[Theta, Array] = {}
         for row, block, sign, matrix, is_transposed in system.blocks():
-            new = self.bases[block][:, old[block] :]
-            for theta, term in matrix.items():
-                if (row, block) == (STATE, ADJOINT) and system.structure.is_symmetric:
-                    columns = forward[theta]
-                else:
-                    columns = apply(term, new, transpose=is_transposed)
-                if (row, block) == (ADJOINT, STATE):
-                    forward[theta] = columns
-                yield Image(row, block, old[block], theta, sign, columns)
+            for theta, term in () if is_transposed else matrix.items():
+                columns = apply(term, self.bases[block][:, old[block] :])
+                images = [Image(row, block, old[block], theta, sign, columns)]
+                if row != block:
+                    if matrix is not system.stiffness or not system.structure.is_symmetric:
+                        columns = apply(term, self.bases[row][:, old[row] :], transpose=True)
+                    images.append(Image(block, row, old[row], theta, sign, columns))
+                yield images

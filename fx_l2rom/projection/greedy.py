@@ -43,7 +43,7 @@ def greedy(
     tolerance
         Stop when the bounds, or else the estimates, of the control's and the state's relative L²
         errors are below this at all `points`. A field under a thousandth of its largest norm is
-        measured against that. With bounds or sparsity, where those bounds are loose, it is enough
+        measured against that. With bounds, sparsity or interpolated factors, it is enough
         that the true errors at the last three snapshots were below it before they were added.
     progress
         Called after each snapshot.
@@ -60,7 +60,7 @@ def greedy(
     if tolerance is not None and not tolerance > 0:
         raise ValueError(f"tolerance must be positive, not {tolerance}")
     full = discretisation(model)
-    reduction = Reduction(full, train)
+    reduction = Reduction(full, train, tolerance)
     is_taken = np.zeros(len(train), dtype=bool)
     chosen: list[int] = []
     history: list[float] = []
@@ -69,8 +69,8 @@ def greedy(
         if chosen:
             history.append(float(bounds.max()))
         reached = history[-1] if chosen else np.inf
-        if reduction.is_limited and len(chosen) > _WITNESSES:
-            reached = min(reached, reduction.misses(_WITNESSES)[:2].max())
+        if reduction.is_measured and len(chosen) > _WITNESSES:
+            reached = min(reached, _missed(reduction, _WITNESSES))
         is_done = len(chosen) == rank if tolerance is None else reached <= tolerance
         if is_done:
             reason = "the rank was reached" if tolerance is None else "the tolerance was met"
@@ -100,23 +100,28 @@ def greedy(
             reason = "the next snapshot lies in the span of the earlier ones"
         break
     if tolerance is None and chosen and reduction.is_limited:
-        reduction.refit(*rule_goals(None, reduction.misses(1).max()))
+        reduction.refit(*rule_goals(None, _missed(reduction, 1)))
     if not is_done:
         warnings.warn(f"greedy stopped at rank {len(chosen)}: {reason}", stacklevel=2)
-    return reduction.export(train[chosen], np.array(history), reason, "greedy")
+    return reduction.export(train[chosen], "greedy", history, reason)
+
+
+def _missed(reduction: Reduction, count: int) -> float:
+    """Return the worst relative error of control and state at the last snapshots."""
+    return float(max(reduction.measurements.last(count)[:2].max(), reduction.rule_errors[0]))
 
 
 def _goals(reduction: Reduction, tolerance: float | None) -> tuple[float, float]:
     """Return what a rule should and must reach. Without a tolerance only the last one counts."""
     if tolerance is None or not reduction.is_limited:
         return np.inf, np.inf
-    return rule_goals(tolerance, reduction.misses(1).max())
+    return rule_goals(tolerance, _missed(reduction, 1))
 
 
 def _estimates(reduction: Reduction, points: Array) -> tuple[Array, Array]:
     """Return the relative bounds, and the points' ranking: by residuals if a bound is missing."""
     system, certificate = reduction.system, reduction.certificate()
-    errors, sizes = assess(reduction.export(points[:0], np.empty(0), "", "greedy"), points)
+    errors, sizes = assess(reduction.export(points[:0], "greedy"), points)
     relative = np.maximum(*(errors[k] / _floored(sizes[k]) for k in range(2)))
     if np.isfinite(relative).all() and relative.any():
         return relative, relative

@@ -74,4 +74,4 @@ def pod(
         )
         warnings.warn(f"pod stopped at rank {held}: {reason}", stacklevel=2)
 
-    return reduction.export(train, values, reason, "pod")
+    return reduction.export(train, "pod", values, reason)

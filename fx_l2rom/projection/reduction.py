@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections import deque
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fx_l2rom.distributed.algebra import Array, apply, diagonal
 from fx_l2rom.distributed.basis import Basis
 from fx_l2rom.distributed.garbage import free_garbage
 from fx_l2rom.distributed.inverse import Inverse
-from fx_l2rom.distributed.pencil import Pencil
 from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.optimality.operators import Operators
 from fx_l2rom.optimality.schur import control_inverse
@@ -18,26 +16,26 @@ from fx_l2rom.optimality.system import Triple
 from fx_l2rom.parameters.theta import ONE
 from fx_l2rom.projection.duals import Riesz, Sketch
 from fx_l2rom.projection.energy import NEW, plain_energy
-from fx_l2rom.projection.fields import fields
+from fx_l2rom.projection.fields import distances, fields
 from fx_l2rom.projection.galerkin import Galerkin
+from fx_l2rom.projection.measurements import Measurements
 from fx_l2rom.projection.quadrature import Limited, Quadrature
 from fx_l2rom.projection.residuals import Dual, Known, Residuals
 from fx_l2rom.projection.saddle_energy import saddle_energy
+from fx_l2rom.projection.separated import Separated
 from fx_l2rom.projection.stability import stability
-from fx_l2rom.reduced.assessment import relative
-from fx_l2rom.reduced.certificate import Calibration, Certificate
+from fx_l2rom.reduced.certificate import Certificate
 from fx_l2rom.reduced.model import ReducedModel
 from fx_l2rom.reduced.projection import Projection
 from fx_l2rom.reduced.system import System
 
-_SAFETY = 2.0  # an estimate is this many times the worst that a snapshot has shown
-_FEW, _DOUBT = 2, 30.0  # snapshots, after which the ratios were up to 15 times too small
-_REMEMBERED = 24  # snapshots; the first, which met a poor model, say little of a good one
-_NOISE = 1e-8  # a relative residual below which the measured errors are the solver's own
 _GUIDED = 2.0  # M ≤ this many c K, so that c K is within a factor of three of H = M + c K
 _MILD = 1e-2  # an α above which taking one term of K as X less the others costs two digits at most
-_ROUGHLY = 0.03  # the goal of a probe's solve, well within its own randomness
 _COARSE = 1e-3  # the error of a rule that need only guide the next snapshot
+_TOLERANCE = 1e-4  # for an interpolation, if the reduction has none
+_MOST_VECTORS = 250  # a query then takes 10 ms, and the search many minutes
+_MOST_BYTES = 6e9  # of the residuals' Riesz representers, over all ranks
+_MOST_STORED = 2e8  # bytes of their coordinates, or of the terms of A, in the model's file
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -45,16 +43,24 @@ class Reduction:
     """Starts with empty bases. The constants are made sound at `points`. Methods are collective.
 
     One that `prefers_estimates` takes calibrated ones wherever the bounds would be infinite at one
-    of the `points`, or could not be proved anyway.
+    of the `points`, or could not be proved anyway. Factors that do not separate are interpolated
+    for the `tolerance`; `model` is then not the `exact` one, which gives the snapshots.
     """
 
     def __init__(
-        self, model: Discretisation, points: Array, *, prefers_estimates: bool = False
+        self,
+        exact: Discretisation,
+        points: Array,
+        tolerance: float | None = None,
+        *,
+        prefers_estimates: bool = False,
     ) -> None:
-        operators, structure = model.operators, model.operators.system.structure
         # On several ranks, the factors of an earlier reduction are freed only by this call.
-        free_garbage(operators.comm)
-        self.model, self._points, penalty = model, points, model.setup.penalty
+        free_garbage(exact.operators.comm)
+        self._separated = Separated.of(exact, tolerance or _TOLERANCE)
+        self.model = model = self._separated.model
+        operators, structure = model.operators, model.operators.system.structure
+        self._points, penalty = points, model.setup.penalty
         is_pressure = structure.multipliers
         self.energy = (
             plain_energy(model) if is_pressure is None else saddle_energy(model, is_pressure)
@@ -64,8 +70,8 @@ class Reduction:
         self._control_inverse = control_inverse(norm, "fx_l2rom_energy_", is_mass=is_mass)
         pencil = self.energy.pencil
         self._duals: tuple[Dual, Dual]
-        if prefers_estimates and pencil is not None and pencil.ordering is None:
-            self._duals, pencil = self._sketches(pencil), None
+        if model is not exact or (prefers_estimates and pencil and pencil.ordering is None):
+            self._duals, pencil = self._sketches(), None
         else:
             self._duals = (
                 Riesz(Basis(norm), self._control_inverse),
@@ -83,9 +89,9 @@ class Reduction:
             and self.stability.is_proved
             and self.stability.coercivity.lower(points).min() >= _MILD
         )
-        self._ratios: deque[Array] = deque([np.zeros(3)], maxlen=_REMEMBERED)
-        self._rounding = 0.0
-        self._errors = self._sizes = np.empty((0, 3))  # of control, state and cost, by snapshot
+        self.measurements, self._rounding = Measurements(), 0.0
+        self._costs: dict[bytes, float] = {}  # of the snapshots, by their points
+        self._present: ReducedModel | None = None
         self._origin: Triple | None = None
         self._quadrature: Quadrature | None = None
         self._limited: Limited | None = None
@@ -102,15 +108,29 @@ class Reduction:
         """The projected system, with a rule if it needs one."""
         return self._projected if self._limited is None else self._limited.system
 
-    def misses(self, count: int) -> Array:
-        """Return the worst relative errors (3,) at the last snapshots, before they were added.
+    @property
+    def is_measured(self) -> bool:
+        """Whether the true errors at the snapshots say more than the bounds or estimates do."""
+        return self.is_limited or self.model is not self._separated.exact
 
-        What the present rule does to control and cost counts too. Only a limited control has them
-        measured.
-        """
-        assert self._limited is not None
-        errors = relative(self._errors.T, *self._sizes.T)[:, -count:]
-        return np.maximum(errors.max(axis=1), self._limited.errors * [1, 0, 1])
+    @property
+    def rule_errors(self) -> Array:
+        """The relative errors of control, state and cost that a quadrature rule causes."""
+        return np.zeros(3) if self._limited is None else self._limited.errors * [1, 0, 1]
+
+    @property
+    def room(self) -> int:
+        """How many more vectors state and adjoint may get."""
+        system = self.model.operators.system
+        sides, count = 1 if system.structure.is_symmetric else 2, len(system.stiffness)
+        if isinstance(self._duals[1], Sketch) and self.is_measured:
+            most = np.sqrt(_MOST_STORED / (8 * count * (sides / 2 if self._is_apart else 9)))
+        else:
+            terms = sides * count + len(system.observation) + len(system.coupling)
+            # Each of v vectors has `terms` representers, with coordinates in 3v columns.
+            stored = np.sqrt(_MOST_STORED / (8 * 3 * terms * 2 * (count + 1)))
+            most = min(stored, _MOST_BYTES / (8 * terms * max(system.size, 1)))
+        return int(min(most, _MOST_VECTORS)) - len(self.galerkin.states)
 
     @property
     def operators(self) -> Operators:
@@ -132,8 +152,10 @@ class Reduction:
         If the cost cancels in the first solution, that becomes the origin of the unknowns.
         """
         original = self.model.operators
-        cost = original.cost_at(point, snapshot)
-        cancels = original.cancels(point, cost)
+        cost = self._costs[point.tobytes()] = self._separated.exact.operators.cost_at(
+            point, snapshot
+        )
+        snapshot, cancels = self._separated.unknowns(point, snapshot), original.cancels(point, cost)
         if self._origin is None:
             self._origin = Triple(*(0 * part for part in snapshot))
             if cancels:
@@ -144,11 +166,10 @@ class Reduction:
                 # Its own direction stays in the span, as it would without the shift.
                 self.extend(snapshot.control[:, None], snapshot.state[:, None])
         own = Triple(*map(np.subtract, snapshot, self._origin))
-        expanded = (
-            cost
-            if self.operators is original and not cancels
-            else self.operators.expanded_cost(point, own)
+        is_plain = self.model is not self._separated.exact or (
+            self.operators is original and not cancels
         )
+        expanded = cost if is_plain else self.operators.expanded_cost(point, own)
         self._note_rounding(point, snapshot, cost, expanded)
         self.calibrate(point, own)
         return own
@@ -157,32 +178,19 @@ class Reduction:
         """Measure the present errors at one point, and compare them with its relative residual."""
         if self.stability is not None and not self.is_limited:
             return
-        operators, points, comm = self.operators, point[None], self.operators.comm
-        model, exact = (
-            self.export(points[:0], np.empty(0), "", ""),
-            operators.fields(point, snapshot),
+        points, cost = point[None], self._costs[point.tobytes()]
+        model = self._present = self._present or self.export(points[:0], "")
+        assert model.projection is not None and model.projection.certificate is not None
+        x, control = self.system.states(points), model.fields["control"]
+        values = [model.fields[name].values(points, control, x)[0] for name in ("control", "state")]
+        own_cost = model.projection.costs(points, None if self.is_limited else x)[0]
+        errors, sizes = distances(self.operators, values, self.operators.fields(point, snapshot))
+        self.measurements.add(
+            np.append(errors, abs(own_cost - cost) - self._rounding),
+            np.append(sizes, cost),
+            self._norms(snapshot),
+            model.projection.certificate.relative_residual(points, x)[0],
         )
-        control, state = (
-            model.fields[name].values(points, model.fields["control"])[0] - getattr(exact, name)
-            for name in ("control", "state")
-        )
-        control, whole = control[operators.controls.free], exact.state
-        costs = [model._costs(points)[0], operators.expanded_cost(point, snapshot)]
-        squares = [
-            control @ apply(operators.control_mass, control),
-            state @ apply(operators.whole_mass, state),
-            snapshot.control @ apply(operators.control_mass, snapshot.control),
-            whole @ apply(operators.whole_mass, whole),
-            *(part @ self.energy.fine(part) for part in snapshot[1:]),
-        ]
-        *errors, f, size, u, adjoint = np.sqrt(np.abs(comm.allreduce(np.array(squares))))
-        errors.append(abs(costs[0] - costs[1]) - self._rounding)
-        self._errors = np.vstack([self._errors, np.maximum(errors, 0.0)])
-        self._sizes = np.vstack([self._sizes, [f, size, costs[1]]])
-        residual = self.certificate().relative_residual(points, self.system.states(points))[0]
-        units = Calibration(np.ones(3)).errors(residual, np.array([[f], [u], [adjoint]]))[:, 0]
-        if residual > _NOISE:
-            self._ratios.append(np.divide(errors, units, out=np.zeros(3), where=units > 0))
 
     def extend(
         self, controls: Array, states: Array, goals: tuple[float, float] = (_COARSE, np.inf)
@@ -197,28 +205,30 @@ class Reduction:
             pulled = [apply(term, new, transpose=True) for term in system.coupling.terms]
             controls = np.hstack([controls, *map(self._control_inverse, pulled)])
         galerkin.controls.extend(controls, NEW)
-        self.residuals.add(galerkin.update(), self._known(new))
-        self._projected = galerkin.system()
+        self._project(self._known(new))
         self.refit(*goals)
 
     def refit(self, wanted: float, needed: float) -> None:
         """Give a limited control a rule with the `wanted` relative error, or else the `needed`."""
+        self._present = None
         if self._quadrature is not None:
             self._limited = self._quadrature(self._projected, min(wanted, _COARSE), needed)
 
     def certificate(self) -> Certificate:
         """Return the online half of the bounds or estimates."""
-        sizes, safety = self.galerkin.sizes, _SAFETY if len(self._ratios) > _FEW else _DOUBT
+        sizes = self.galerkin.sizes
         return Certificate(
             self.model.space.description,
             self.residuals.terms(sizes),
             sizes[:2],
             self.stability,
-            None if self.stability else Calibration(safety * np.max(self._ratios, axis=0).clip(0)),
+            None if self.stability else self.measurements.calibration(),
             self._rounding,
         )
 
-    def export(self, points: Array, history: Array, reason: str, method: str) -> ReducedModel:
+    def export(
+        self, points: Array, method: str, history: ArrayLike = (), reason: str = ""
+    ) -> ReducedModel:
         """Return the reduced model; the arguments are those of `Projection`."""
         operators, system = self.operators, self.system
         projection = Projection(
@@ -226,7 +236,7 @@ class Reduction:
             operators.cost_offset,
             self.certificate(),
             points,
-            history,
+            np.array(history, dtype=float),
             reason,
             method,
             operators.least_cost,
@@ -235,22 +245,34 @@ class Reduction:
         names = operators.system.outputs.names
         return ReducedModel(operators.problem.parameters, system, names, projection, carried)
 
-    def _sketches(self, energy: Pencil) -> tuple[Sketch, Sketch]:
-        """Spare multigrid, which could prove nothing, a solve for each functional."""
-        operators, inverse = self.model.operators, energy.inverse
-        assert isinstance(inverse, Inverse)
-        inverse.loosen(_ROUGHLY)
-        parts = (
-            (self._control_inverse, operators.control_mass, operators.controls),
-            (inverse, operators.mass, operators.states),
-        )
-        controls, states = (Sketch.of(d.comm, solve, diagonal(m), d.keys) for solve, m, d in parts)
-        inverse.ksp.destroy()
-        return controls, states
+    @property
+    def _is_apart(self) -> bool:
+        """Whether K is kept out of A, which takes one that can be inverted alone."""
+        return self.galerkin.has_many_terms and bool(self.energy.pencil) and not self.is_limited
+
+    def _project(self, known: Known | None) -> None:
+        for images in self.galerkin.update():
+            self.residuals.add(images, known)
+        self._projected = self.galerkin.system(is_apart=self._is_apart)
+
+    def _norms(self, unknowns: Triple) -> Array:
+        """Return those of F in L², and of U and Λ in X."""
+        squares = [unknowns.control @ apply(self.operators.control_mass, unknowns.control)]
+        squares += [part @ self.energy.fine(part) for part in unknowns[1:]]
+        return np.sqrt(np.abs(self.operators.comm.allreduce(np.array(squares))))
+
+    def _sketches(self) -> tuple[Sketch, Sketch]:
+        """Spare a model that could prove nothing a solve for each functional."""
+        operators, space = self.model.operators, self.model.space
+        masses = diagonal(operators.control_mass)
+        controls = Sketch.of(operators.comm, self._control_inverse, masses, operators.controls.keys)
+        return controls, self.energy.sketch(space)
 
     def _known(self, states: Array) -> Known | None:
         system = self.model.operators.system
-        is_plain = self._is_mild and self.model.space.system is system
+        is_plain = (
+            self._is_mild and self.model.space.system is system and not self.galerkin.has_many_terms
+        )
         if not (is_plain and system.structure.is_symmetric and ONE in system.stiffness.thetas):
             return None
         central = system.stiffness.weights(self.operators.centre)
@@ -274,8 +296,14 @@ class Reduction:
         self.residuals = Residuals(
             operators.system, self.model.space, None if self.is_limited else of_controls, of_states
         )
-        self.residuals.add(self.galerkin.update())
-        self._projected = self.galerkin.system()
+        self._project(None)
+        origin = self._origin or (0.0, 0.0, 0.0)
+        self.measurements.set_floors(
+            [
+                (e, self._norms(Triple(*map(np.subtract, x, origin))))
+                for e, x in self._separated.misses
+            ]
+        )
         self.refit(_COARSE, np.inf)
 
     def _note_rounding(self, point: Array, snapshot: Triple, cost: float, expanded: float) -> None:

@@ -136,19 +136,25 @@ class Stability:
 class Calibration:
     """Errors as multiples of the relative residual η, with `factors` measured on snapshots.
 
-    They are η ‖F‖, η ‖U‖_X and η² ‖U‖_X ‖Λ‖_X, each times its factor.
+    They are η ‖F‖, η ‖U‖_X and η² ‖U‖_X ‖Λ‖_X, each times its factor. An interpolated factor leaves
+    errors that no residual shows: the same for η = 1, times `floors`.
     """
 
     factors: Array  # (3,)
+    floors: Array | None = None  # (3,)
 
     def __post_init__(self) -> None:
-        if self.factors.shape != (3,) or not np.isfinite(self.factors).all():
+        parts = [self.factors] if self.floors is None else [self.factors, self.floors]
+        if any(part.shape != (3,) or not np.isfinite(part).all() for part in parts):
             raise ValueError("a calibration needs three finite factors")
 
     def errors(self, relative: Array, sizes: Array) -> Array:
         """Estimate the errors (3, n), from η (n,) and the norms of F, U and Λ (3, n)."""
         control, state, adjoint = relative * sizes
-        return self.factors[:, None] * np.array([control, state, state * adjoint])
+        errors = self.factors[:, None] * np.array([control, state, state * adjoint])
+        if self.floors is not None:
+            errors += Calibration(self.floors).errors(np.ones(len(relative)), sizes)
+        return errors
 
 
 @dataclass(frozen=True)
@@ -186,6 +192,8 @@ class Certificate:
     @property
     def doubt(self) -> str:
         """Why an estimate is no bound."""
+        if self.calibration is not None and self.calibration.floors is not None:
+            return "a factor was interpolated, and its error is known only from unseen points"
         if self.stability is None:
             return (
                 "the state operator was not shown to be coercive, as multigrid cannot, or the "

@@ -182,11 +182,7 @@ class Field:
 
     def norms(self, points: Array, reduced: Array | None = None) -> Array:
         """Return the L² norms at `points` (n, d); `reduced` spares a projected field its solves."""
-        if reduced is None or self.departure is not None:
-            coordinates = self.system.outputs(points)
-        else:
-            coordinates = self.system.c.times(points, reduced) + self.system.d(points)
-        return self.lengths(coordinates)
+        return self.lengths(self._coordinates(points, reduced))
 
     def lengths(self, coordinates: Array) -> Array:
         """Return the L² norm of the field for each row of `coordinates`."""
@@ -203,22 +199,24 @@ class Field:
             self.system.outputs(points) @ self.departure.own.T - projected, axis=1
         )
 
-    def values(self, points: Array, control: Field | None = None) -> Array:
+    def values(
+        self, points: Array, control: Field | None = None, reduced: Array | None = None
+    ) -> Array:
         """Return this rank's entries at `points` (n, d), shape (n, entries).
 
         If the model's `control` is limited, state and adjoint answer to its values on the mesh and
-        not to the rule's, which is collective.
+        not to the rule's, which is collective. `reduced` spares a projected field its solves.
         """
         control = self if self.limited else control
         if control is None or control.limited is None:
-            return self.system.outputs(points) @ self.basis.T
+            return self._coordinates(points, reduced) @ self.basis.T
         values = np.empty((len(points), len(self.basis)))
         for chunk in control.on_mesh.chunks(len(points)):
             batch, optimum = points[chunk], self.system.limited(points[chunk])
             own = control.on_mesh.values(batch, optimum)
             if control is not self:
                 x = self.system.limited.states(optimum) + control.correction(batch, optimum, own)
-                own = (self.system.c.times(batch, x) + self.system.d(batch)) @ self.basis.T
+                own = self._coordinates(batch, x) @ self.basis.T
             values[chunk] = own
         return values
 
@@ -254,6 +252,11 @@ class Field:
         basis, rest = np.split(table, self.basis.shape[1:], axis=1)
         limited = self.limited and self.limited.with_table(rest, space)
         return replace(self, basis=basis, space=space, limited=limited)
+
+    def _coordinates(self, points: Array, reduced: Array | None) -> Array:
+        if reduced is None or self.departure is not None:
+            return self.system.outputs(points)
+        return self.system.c.times(points, reduced) + self.system.d(points)
 
     def _check_limited(self, limited: MeshEntries) -> None:
         rule, entries, places = self.system.rule, limited.entries, limited.places

@@ -307,7 +307,11 @@ class ReducedModel:
 
     @cached_property
     def _poles(self) -> PoleResidueForm | None:
-        return None if self.system.rule else pole_residue_form(self.system, self.domain)
+        return (
+            None
+            if self.system.rule or self.system.stiffness
+            else pole_residue_form(self.system, self.domain)
+        )
 
     @cached_property
     def _cost_poles(self) -> PoleResidueForm | None:

@@ -14,6 +14,7 @@ from fx_l2rom.reduced.affine import Affine, chunks
 from fx_l2rom.reduced.limited.entries import Rule
 from fx_l2rom.reduced.limited.solver import LimitedSolver
 from fx_l2rom.reduced.solver import Solver
+from fx_l2rom.reduced.stiffness import ReducedHessianSolver, Stiffness
 
 Array = NDArray[np.float64]
 
@@ -26,7 +27,8 @@ class System:
     A = [[R, Cᵀ, −Bᵀ], [C, M, Kᵀ], [−B, K, 0]], in the blocks of the optimality system.
 
     With a `rule` the control has bounds or sparsity, and x is no longer linear in B. The rule's
-    entries then take the place of A's first block row and column.
+    entries then take the place of A's first block row and column. A K of many terms is not
+    in `a` but in `stiffness`.
     """
 
     a: Affine
@@ -35,6 +37,7 @@ class System:
     d: Affine
     blocks: tuple[int, int] | None = None
     rule: Rule | None = None
+    stiffness: Stiffness | None = None
 
     def __post_init__(self) -> None:
         a, b, c, d = (part.shape for part in self.parts)
@@ -53,8 +56,10 @@ class System:
             if min(control, state) < 0 or control + 2 * state != self.order:
                 raise ValueError(f"blocks {self.blocks} do not make up order {self.order}")
             object.__setattr__(self, "blocks", (control, state))
+        control, state = self.blocks or (-1, -1)
+        if self.stiffness is not None and (self.stiffness.size != state or self.rule):
+            raise ValueError(f"K does not fit the blocks {self.blocks}, or stands beside a rule")
         if self.rule is not None:
-            control, state = self.blocks or (-1, -1)
             modes, pulled = self.rule.modes.shape[1], self.rule.entries.pull.shape[1]
             if modes != control or pulled not in (state, 2 * state):
                 raise ValueError(f"the rule does not fit the blocks {self.blocks}")
@@ -68,6 +73,7 @@ class System:
     def thetas(self) -> set[Theta]:
         """All θ that a solve evaluates."""
         own = {theta for part in self.parts for theta in part.thetas}
+        own |= set(self.stiffness.terms.thetas if self.stiffness else ())
         return own | (self.rule.entries.thetas if self.rule else set())
 
     @cached_property
@@ -81,8 +87,10 @@ class System:
         """The size n of the state."""
         return self.b.shape[0]
 
-    def smooth(self, point: Array) -> System:
-        """Return a system without a rule, which has the same x at `point`."""
+    def plain(self, point: Array) -> System:
+        """Return a system of A, B, C and D alone, which has the same x at `point`."""
+        if self.stiffness is not None:
+            return replace(self, a=self.stiffness.within(self.a), stiffness=None)
         if self.rule is None:
             return self
         points = point[None]
@@ -137,7 +145,9 @@ class System:
             return self.limited.states(optimum), (self.c.times(points, rate) for rate in rates)
         x = self._states(points)
         duals = self._dual_solver(points, self.c(points).swapaxes(1, 2)).swapaxes(1, 2)
-        loads = (b(points) - a.times(points, x) for a, b, _, _ in derivatives)
+        loads = [b(points) - a.times(points, x) for a, b, _, _ in derivatives]
+        if self.stiffness is not None:
+            loads = list(map(np.subtract, loads, self.stiffness.rates(points, x)))
         return x, (np.einsum("kij,kj->ki", duals, load) for load in loads)
 
     def _states(self, points: Array) -> Array:
@@ -153,11 +163,13 @@ class System:
         )
 
     @cached_property
-    def _solver(self) -> Solver:
-        return Solver(self.a)
+    def _solver(self) -> Solver | ReducedHessianSolver:
+        return ReducedHessianSolver(self.a, self.stiffness) if self.stiffness else Solver(self.a)
 
     @cached_property
-    def _dual_solver(self) -> Solver:
+    def _dual_solver(self) -> Solver | ReducedHessianSolver:
+        if self.stiffness:
+            return self._solver  # A is symmetric.
         return Solver(Affine(self.a.thetas, self.a.terms.swapaxes(1, 2)))
 
 

@@ -47,9 +47,12 @@ class FitOptions:
 def condensed(
     model: ReducedModel, tolerance: float, size: int, options: FitOptions, tick: Callable[[], None]
 ) -> ReducedModel:
-    """Return a projected `model` of a mesh of this `size`, with whatever fits gain."""
+    """Return a projected `model` of a mesh of this `size`, with whatever fits gain.
+
+    One whose K has so many terms that it is kept apart would give a fit too many unknowns.
+    """
     parameters, projection = model.parameters, model.projection
-    if projection is None or not len(parameters) or not model.order:
+    if projection is None or not len(parameters) or not model.order or model.system.stiffness:
         return model
     count = options.samples or _SAMPLES_PER_PARAMETER * min(len(parameters), 4)
     train = covering_points(parameters, inner=count, corners=min(count // 4, 32), seed=1001)
@@ -57,10 +60,10 @@ def condensed(
     is_limited, count = model.system.rule is not None, len(model.names)
     allowed = (_LIMITED_SHARE if is_limited else _SHARE) * tolerance
 
-    both = _with_cost(model.system.smooth(parameters.centre), projection.cost_offset)
+    both = _with_cost(model.system.plain(parameters.centre), projection.cost_offset)
     order = min(_ORDER_PER_PARAMETER * len(parameters), _MOST_ORDER)
-    outputs = projection.outputs_and_costs if is_limited else both.outputs
-    fitted = fitter.fit(both, outputs, order, allowed, each=True)
+    exact = projection.outputs_and_costs if is_limited else both.outputs
+    fitted = fitter.fit(both, exact, order, allowed, each=True)
     if fitted is None:
         model = l2_optimize(model, train, model.output(train), max_iterations=0, validation=None)
     else:

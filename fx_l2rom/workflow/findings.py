@@ -116,7 +116,7 @@ def _statement(operators: Operators) -> dict[str, str]:
         "θ of the cost's Hessian": listed(system.penalty, system.cross, system.observation),
         "θ of the cost's gradient": listed(*system.right[:2]),
         "θ of the load": listed(system.right[2]),
-    }
+    } | ({} if operators.is_affine else {"Factors that do not separate": "assembled at each μ"})
 
 
 def _limits(operators: Operators) -> dict[str, str]:

@@ -88,6 +88,7 @@ def coefficient_at_centre(operators: Operators) -> fem.Function:
     for Stokes flow. Darcy flow has no such term, and gives the 1 / κ of a unit flux.
     """
     mesh, (_, u) = operators.problem.mesh, operators.problem.state.arguments()
+    operators.splitter.move_to(operators.centre)
     count = subspaces(operators.states.space)[0].space.value_size
     units = np.eye(int(np.prod(u.ufl_shape)))[np.arange(mesh.geometry.dim) % count]
     axes = zip(units.reshape(-1, *u.ufl_shape), np.eye(mesh.geometry.dim), strict=True)

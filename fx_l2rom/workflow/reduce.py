@@ -12,8 +12,10 @@ from fx_l2rom.distributed.parallel import collective
 from fx_l2rom.models.model import Model, discretisation
 from fx_l2rom.multiscale.model import MultiscaleModel
 from fx_l2rom.reduced.model import ReducedModel
+from fx_l2rom.workflow.by_bounds import ByBounds
+from fx_l2rom.workflow.by_errors import ByErrors
 from fx_l2rom.workflow.condensation import FitOptions, condensed
-from fx_l2rom.workflow.search import Search
+from fx_l2rom.workflow.search import search
 
 TOLERANCE = 1e-4
 
@@ -32,9 +34,9 @@ def reduce(
         A `FullModel` or a `MultiscaleModel`. The errors are against the fine mesh either way.
     tolerance
         Of the relative L² errors of control and state, and of the cost's relative error. It is met
-        by `error_bound`, at several hundred points that include the domain's corners. With bounds
-        or sparsity that bound is loose, so the tolerance is met by the true errors at unseen points
-        where the bound is worst.
+        by `error_bound`, at several hundred points that include the domain's corners. With bounds,
+        sparsity or factors that do not separate, it is met by the true errors at unseen points: by
+        the worst of them, or with over eight parameters by their mean.
     progress
         Called after each round of enrichment and each step of a fit.
 
@@ -56,7 +58,12 @@ def reduction(
         raise ValueError(f"tolerance must be a number between 0 and 1, not {tolerance!r}")
     given.require_same(np.array([tolerance], dtype=float))
     fine = discretisation(model.fine) if isinstance(model, MultiscaleModel) else given
-    outcome = Search(fine, None if fine is given else given, tolerance).run(tick)
+    if fine.operators.is_affine and fine.operators.limits is None:
+        outcome = search(
+            ByBounds(fine, None if fine is given else given, tolerance), tolerance, tick
+        )
+    else:
+        outcome = search(ByErrors(fine, tolerance), tolerance, tick)
     if outcome.complaint:
         warnings.warn(outcome.complaint, stacklevel=3)
     with collective(fine.operators.comm):

@@ -9,15 +9,15 @@ import numpy as np
 
 from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.parallel import collective
-from fx_l2rom.parameters.covering import covering_points, rim
+from fx_l2rom.parameters.covering import MANY_PARAMETERS, covering_points, rim
 from fx_l2rom.parameters.space import Parameters
 from fx_l2rom.reduced.assessment import assess, relative
 from fx_l2rom.reduced.model import ReducedModel
 
 QUANTITIES = ("control", "state", "cost")
+GOAL = 0.8  # of the tolerance, on the points that are checked; the rest is for those between them
 
 _POINTS_PER_PARAMETER, _MOST_POINTS = 128, 768
-_ALL_CORNERS = 8  # parameters, up to which no corner is left out
 
 
 def checked_points(parameters: Parameters, seed: int) -> Array:
@@ -28,7 +28,7 @@ def checked_points(parameters: Parameters, seed: int) -> Array:
         return points
     (low, high), levels = parameters.bounds.T, np.random.default_rng(seed).random(points.shape)
     faces = np.where(levels < 0.25, low, np.where(levels > 0.75, high, points))[-count // 4 :]
-    corners = itertools.product(*parameters.bounds) if len(parameters) <= _ALL_CORNERS else ()
+    corners = itertools.product(*parameters.bounds) if len(parameters) <= MANY_PARAMETERS else ()
     edges = rim(parameters, np.vstack([faces, *corners]), seed + 1)
     return np.unique(np.vstack([points, edges]), axis=0)
 

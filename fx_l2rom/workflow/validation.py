@@ -10,7 +10,7 @@ import numpy as np
 from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.optimality.refinement import ACCURACY
-from fx_l2rom.projection.fields import norm_of
+from fx_l2rom.projection.fields import distances
 from fx_l2rom.reduced.assessment import relative
 from fx_l2rom.reduced.model import ReducedModel
 from fx_l2rom.workflow.tolerance import QUANTITIES
@@ -49,15 +49,14 @@ def validate(
         for k, unknowns in zip(
             chunk, fine.approximations(sweep, points[chunk], accuracy), strict=True
         ):
-            point, exact = points[k], operators.fields(points[k], unknowns)._asdict()
-            for row, name in enumerate(QUANTITIES[:2]):
-                product = norm_of(operators, name)[1]
-                found = model.fields[name].values(point[None], model.fields["control"])[0]
-                pair = (found - exact[name], exact[name])
-                squares = [operators.comm.allreduce(each @ product(each)) for each in pair]
-                errors[row, k], sizes[row, k] = np.sqrt(np.abs(squares))
-            sizes[2, k] = operators.cost_at(point, unknowns)
+            point, own = points[k], operators.at(points[k])
+            found = [
+                model.fields[n].values(point[None], model.fields["control"])[0]
+                for n in QUANTITIES[:2]
+            ]
+            errors[:2, k], sizes[:2, k] = distances(own, found, own.fields(point, unknowns))
+            sizes[2, k] = own.cost_at(point, unknowns)
             errors[2, k] = abs(model.cost(point[None])[0] - sizes[2, k])
-            outputs[k] = operators.system.outputs_at(point, unknowns)
+            outputs[k] = own.system.outputs_at(point, unknowns)
             tick()
     return Validation(points, outputs, relative(errors, *sizes))

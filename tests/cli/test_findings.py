@@ -178,7 +178,9 @@ def test_a_mixed_state_is_drawn_field_by_field(run):
 def test_a_control_of_numbers_is_a_table(run, tmp_path):
     findings = run(rates)
     controls = findings.model.control(findings.model.parameters.sobol(1024))
-    np.testing.assert_allclose(findings.numbers, [controls.mean(0), controls.std(0)], rtol=1e-2)
+    np.testing.assert_allclose(
+        list(findings.numbers.values()), [controls.mean(0), controls.std(0)], rtol=1e-2
+    )
     assert "f[2]" in (tmp_path / "report.html").read_text()
 
 

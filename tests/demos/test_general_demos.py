@@ -33,5 +33,5 @@ def test_stokes(run):
 
 def test_heaters(run):
     printed = run("heaters", 12)
-    assert printed["share of the plate that is off"] > 0.4 > printed["share at the top rate"] > 0
+    assert printed["share of the plate that is off"] > 0.2 > printed["share at the top rate"] > 0
     assert printed["error of the control"] < 1e-3

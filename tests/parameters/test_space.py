@@ -87,7 +87,7 @@ def test_shape_rules(count, shape, rows, single):
         (lambda: fx.Uniform(0, np.inf), "finite high"),
         (lambda: fx.LogUniform(0, 1), "positive low"),
         (lambda: fx.TruncatedNormal(0, 0, -1, 1), "positive std"),
-        (lambda: fx.Parameters(x=stats.norm()), "bounded range"),
+        (lambda: fx.Parameters(x=stats.norm(0, -1)), "finite spread"),
         (lambda: fx.Parameters(x=stats.binom(3, 0.5)), "continuous"),
         (lambda: fx.Parameters(x=(0, 1)), "'x' needs Uniform"),
         (lambda: PAIR.batch(None), "give a value of the parameters a, b"),

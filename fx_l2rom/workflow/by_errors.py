@@ -1,0 +1,102 @@
+"""Rounds of a search that measured errors end, where the error bounds are loose or not proved.
+
+That is so under bounds or sparsity, whose kinks no few modes hold, and with an interpolated factor.
+Each round solves the fine problem at fresh points, measures the present model's errors there, and
+only then adds what is new in those solutions. With a few parameters the points are those where the
+bound or estimate is worst, and the worst error counts. With many there is no covering their domain:
+the points are drawn from their distribution, and the mean error counts.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fx_l2rom.distributed.algebra import Array
+from fx_l2rom.models.discretisation import Discretisation
+from fx_l2rom.optimality.refinement import ACCURACY
+from fx_l2rom.optimality.system import Triple
+from fx_l2rom.parameters.covering import MANY_PARAMETERS, far_apart
+from fx_l2rom.projection.quadrature import rule_goals
+from fx_l2rom.projection.reduction import Reduction
+from fx_l2rom.projection.remainders import Remainders
+from fx_l2rom.reduced.model import ReducedModel
+from fx_l2rom.workflow.tolerance import GOAL, checked_points, relative_bounds
+
+_LEVEL = 0.0175  # of the tolerance: the least mode that is kept
+_BATCH, _DRAWS = 8, 64  # snapshots of a round: at least, and where they are drawn
+_DRAWS_PER_MODE = 1.5  # with fewer, the leading modes are those of the draws, not of their source
+_MOST_KEPT = 2**26  # numbers in the earlier draws, whose remainders still count
+_UNSEEN = 2.0  # the worst error anywhere, over the worst that a round has shown
+
+
+class ByErrors:
+    """The `Rounds` of a problem with bounds, sparsity or factors that do not separate."""
+
+    def __init__(self, fine: Discretisation, tolerance: float) -> None:
+        self._fine, self._tolerance, self._sweep = fine, tolerance, fine.sweep()
+        self._parameters = fine.operators.problem.parameters
+        self._is_drawn = len(self._parameters) > MANY_PARAMETERS
+        points = checked_points(self._parameters, seed=0)
+        self._reduction = Reduction(fine, points, tolerance, prefers_estimates=True)
+        self._next = self._chosen(points, np.ones(len(points)), seed=0)
+        self._taken, self._errors = points[:0], np.full(3, np.inf)
+        self._kept: list[Triple] = []
+        self._has_stayed = False
+
+    @property
+    def is_full(self) -> bool:
+        """The largest model is measured in one more round."""
+        return self._reduction.room <= 0 and self._has_stayed
+
+    @property
+    def measure(self) -> str:
+        return "mean errors at unseen points" if self._is_drawn else "error estimates"
+
+    @property
+    def stall(self) -> tuple[str, str]:
+        if self._fine.operators.is_affine:
+            advice = "the quadrature rule for the control limits them, so raise the tolerance or β"
+        else:
+            advice = (
+                "the interpolation limits them, so raise the tolerance or narrow the ranges of μ"
+            )
+        return "the errors have stopped falling", advice
+
+    def enrich(self) -> bool:
+        reduction, points, order = self._reduction, self._next, self._reduction.system.order
+        solutions = self._fine.approximations(self._sweep, points, ACCURACY)
+        snapshots = [reduction.measured(*each) for each in zip(points, solutions, strict=True)]
+        errors, most = reduction.measurements.last(len(points)), reduction.room
+        self._errors = errors.mean(axis=1) if self._is_drawn else _UNSEEN * errors.max(axis=1)
+        if self._is_drawn:
+            count = _MOST_KEPT // (3 * max(self._fine.operators.system.size, 1))
+            snapshots = self._kept = self._kept[max(len(self._kept) - count, 0) :] + snapshots
+            is_done = self._errors.max() <= GOAL * self._tolerance
+            most = 0 if is_done else min(most, int(len(points) / _DRAWS_PER_MODE))
+        self._has_stayed = most <= 0
+        if not self._has_stayed:
+            modes = Remainders(reduction.galerkin, snapshots).modes(_LEVEL * self._tolerance, most)
+            reduction.extend(*modes, rule_goals(self._tolerance, errors.max()))
+            self._taken = np.vstack([self._taken, points])
+        return reduction.system.order > order
+
+    def assess(self, seed: int) -> tuple[ReducedModel, Array]:
+        reduction, comm = self._reduction, self._fine.operators.comm
+        model = reduction.export(self._taken, "reduce")
+        errors = np.maximum(self._errors, _UNSEEN * reduction.rule_errors)
+        points = checked_points(self._parameters, seed)
+        scores = np.ones(len(points))
+        if not self._is_drawn and errors.max() > GOAL * self._tolerance:
+            bounds = relative_bounds(model, points, comm)
+            scores = np.clip(bounds.max(axis=0) / self._tolerance, 1, 1 / ACCURACY)
+            if reduction.certificate().kind == "bound":
+                errors = np.minimum(errors, bounds.max(axis=1))
+        self._next = self._chosen(points, scores, seed)
+        return model, errors
+
+    def _chosen(self, points: Array, scores: Array, seed: int) -> Array:
+        if self._is_drawn:
+            return self._parameters.sobol(_DRAWS, seed=4000 + seed)
+        count = max(_BATCH, len(self._reduction.galerkin.states) // 4)
+        # Neighbours in this order start from each other's active sets.
+        return np.unique(points[far_apart(points, scores, count)], axis=0)
