@@ -46,6 +46,7 @@ __all__ = [
     "read_field",
     "read_mesh",
     "reduce",
+    "robust_control",
     "uq",
     "write_solution",
 ]
@@ -63,6 +64,7 @@ _FEM_MODULES = {
     "read_field": "fem_io.fields",
     "read_mesh": "fem_io.meshes",
     "reduce": "workflow.reduce",
+    "robust_control": "robust.design",
     "write_solution": "fem_io.paraview",
 }
 _FEM_PACKAGES = ("mpi4py", "petsc4py", "slepc4py", "dolfinx", "ufl", "basix")
@@ -97,6 +99,7 @@ if TYPE_CHECKING:
     from fx_l2rom.projection.field_fit import fit_fields
     from fx_l2rom.projection.greedy import greedy
     from fx_l2rom.projection.pod import pod
+    from fx_l2rom.robust.design import robust_control
     from fx_l2rom.workflow.reduce import reduce
 else:
 

@@ -1,4 +1,4 @@
-"""The output folder of `run`. A result is built aside, and moves in only when it is complete."""
+"""A command's output folder. A result is built aside, and moves in only when it is complete."""
 
 from __future__ import annotations
 
@@ -8,8 +8,11 @@ import shutil
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-_RESULT = ("model.npz", "report.json", "report.html")
+from fx_l2rom.reduced.atomic import atomic_write
+
+_RESULT = ("model.npz", "control.xdmf", "control.h5", "report.json", "report.html")
 _FIGURES = "figures"
 
 
@@ -44,8 +47,10 @@ class Folder:
         self._check_free(force)
         shutil.rmtree(self.staging, ignore_errors=True)
 
-    def publish(self, *, force: bool) -> None:
-        """Move the staged files in, and drop what they do not replace of an earlier result."""
+    def publish(self, report: dict[str, Any], *, force: bool) -> None:
+        """Stage report.json, move all files in, and drop the figures of an earlier result."""
+        with atomic_write(self.staging / "report.json") as stream:
+            stream.write(json.dumps(report, indent=2).encode())
         self._check_free(force)
         staged = sorted(p.relative_to(self.staging) for p in self.staging.rglob("*") if p.is_file())
         self._moving.touch()

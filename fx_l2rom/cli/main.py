@@ -19,12 +19,13 @@ from fx_l2rom.cli import console
 # Each module has configure(parser) and execute(args), and is imported only when it is called.
 _COMMANDS = {
     "run": ("run", "reduce an optimal control problem, and write the model and a report"),
+    "robust": ("robust", "find one control for all values of the parameters, and write a report"),
     "solve": ("solve", "solve an optimal control problem at one point"),
     "eval": ("evaluate", "evaluate a saved model at the points of a table"),
     "fit": ("fit", "fit a model to a table of samples"),
     "uq": ("uq", "print statistics of a saved model's outputs"),
 }
-_FEM_COMMANDS = ("run", "solve")
+_FEM_COMMANDS = ("run", "robust", "solve")
 _USER_ERRORS = (ValueError, TypeError, RuntimeError, OSError, ImportError, MemoryError)
 _TRACEBACK_VARIABLE = "FX_L2ROM_TRACEBACK"
 _INTERRUPTED, _CLOSED_PIPE = 130, 141

@@ -1,4 +1,4 @@
-"""The options that `run` and `solve` share. Declaring them needs no FEniCS."""
+"""The options that `run`, `robust` and `solve` share. Declaring them needs no FEniCS."""
 
 from __future__ import annotations
 
@@ -78,14 +78,18 @@ class Multiscale:
         return "GMsFEM" if self.coarse else "FEM"
 
 
-def multiscale(args: argparse.Namespace, *, is_faster: bool = False) -> Multiscale:
+def multiscale(
+    args: argparse.Namespace, *, is_faster: bool = False, suits_built_in: bool = True
+) -> Multiscale:
     """Return what the options ask for. If they leave it open, take GMsFEM if it `is_faster`."""
     if args.coarse == 0 and args.enrich:
         raise ValueError("--enrich needs a multiscale model, but --coarse 0 asks for plain FEM")
     coarse = args.coarse
     if coarse is None:
         own = (args.modes, args.enrich, args.snapshots, getattr(args, "correct", 0) or None)
-        is_asked = args.problem in BUILT_IN or any(option is not None for option in own)
+        is_asked = (suits_built_in and args.problem in BUILT_IN) or any(
+            option is not None for option in own
+        )
         coarse = COARSE if is_asked or is_faster else 0
     enrich = 0 if coarse == 0 else ENRICH if args.enrich is None else args.enrich
     return Multiscale(coarse, args.modes or MODES, enrich, args.snapshots or "fine")

@@ -27,13 +27,7 @@ def summary(args: argparse.Namespace, wanted: options.Multiscale, job: Job) -> d
     if projection is None or projection.certificate is None:
         raise ValueError("a finished job has a projected model with bounds or estimates")
     is_sized, mesh, parameters = job.settings.is_sized, model.problem.mesh, model.parameters
-    settings = {name: getattr(args, name) for name in _INPUTS}
-    settings["bounds"] = args.bounds and [end and _finite(end) for end in args.bounds]
-    if args.problem in options.BUILT_IN:
-        settings["fine"] = args.fine or options.FINE
-    settings |= {
-        "model": wanted.name,
-        **asdict(wanted),
+    chosen = settings(args, wanted) | {
         "tolerance": args.tolerance if is_sized else job.settings.goal,
         **{name: getattr(args, name) for name in _CHOICES},
         "rank": len(projection.points) if is_sized else projection.certificate.blocks[0],
@@ -57,7 +51,7 @@ def summary(args: argparse.Namespace, wanted: options.Multiscale, job: Job) -> d
             name: {key: float(values[k]) for key, values in errors.items()}
             for k, name in enumerate(model.names)
         },
-        "settings": settings,
+        "settings": chosen,
         "parameters": dict(zip(parameters.names, parameters.bounds.tolist(), strict=True)),
         "radius": job.final.radius,
         "outputs": list(model.names),
@@ -80,9 +74,23 @@ def summary(args: argparse.Namespace, wanted: options.Multiscale, job: Job) -> d
             "invertibility": fit.invertibility if fit else "definite",
         },
         "timings": dict(job.timings),
-        "versions": {"python": platform.python_version()}
-        | {name: import_module(name).__version__ for name in _PACKAGES},
+        "versions": versions(),
     }
+
+
+def settings(args: argparse.Namespace, wanted: options.Multiscale) -> dict[str, Any]:
+    """Return the options that state the problem and its full model."""
+    given = {name: getattr(args, name) for name in _INPUTS}
+    given["bounds"] = args.bounds and [end and _finite(end) for end in args.bounds]
+    if args.problem in options.BUILT_IN:
+        given["fine"] = args.fine or options.FINE
+    return given | {"model": wanted.name, **asdict(wanted)}
+
+
+def versions() -> dict[str, str]:
+    """Return those of Python and of the packages that results depend on."""
+    own = {name: import_module(name).__version__ for name in _PACKAGES}
+    return {"python": platform.python_version()} | own
 
 
 def _finite(value: float) -> float | None:

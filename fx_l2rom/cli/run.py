@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import json
 import time
 import warnings
 from pathlib import Path
 
 from fx_l2rom.cli import console, options
 from fx_l2rom.cli.folder import Folder
-from fx_l2rom.reduced.atomic import atomic_write
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -114,13 +112,7 @@ def execute(args: argparse.Namespace) -> None:
         report["figures"] = write_report(job, report, folder.staging)
         report["timings"]["report"] = time.perf_counter() - drawing
     report["timings"]["total"] = time.perf_counter() - start
-
-    def finish() -> None:
-        with atomic_write(folder.staging / "report.json") as stream:
-            stream.write(json.dumps(report, indent=2).encode())
-        folder.publish(force=args.force)
-
-    on_root(comm, finish)
+    on_root(comm, lambda: folder.publish(report, force=args.force))
     console.result(results.table(report))
     console.result(f"Wrote {args.out} in {report['timings']['total']:.1f} s.")
     for advice in results.advice(report):

@@ -15,6 +15,10 @@ from fx_l2rom.reduced.model import FIELD_NAMES
 from fx_l2rom.reduced.solution import Solution
 
 
+class _UnfitError(ValueError):
+    """The format cannot hold the fields."""
+
+
 def write_solution(path: FilePath, solution: Solution[fem.Function]) -> None:
     """Write the fields "state", "control" and "adjoint" for ParaView. Collective.
 
@@ -53,7 +57,7 @@ def write_solution(path: FilePath, solution: Solution[fem.Function]) -> None:
             kind = f"fields of degree {degree}"
             if family != "Lagrange":
                 kind = "fields that vary in a cell and jump between cells, as DG and RT do"
-            raise ValueError(
+            raise _UnfitError(
                 f"{path}: XDMF cannot hold {kind}; write {path.with_suffix('.bp').name} instead"
             )
         # XDMF keeps values at the mesh's own nodes, so P2 needs a mesh of second order.
@@ -72,6 +76,15 @@ def write_solution(path: FilePath, solution: Solution[fem.Function]) -> None:
             for copy in copies:
                 file.write_function(copy)
         on_root(mesh.comm, lambda: _merge_grids(path))
+
+
+def write_any(stem: Path, solution: Solution[fem.Function]) -> str:
+    """Write XDMF, or VTX for fields that XDMF cannot hold, and return the file's name."""
+    try:
+        write_solution(path := stem.with_suffix(".xdmf"), solution)
+    except _UnfitError:
+        write_solution(path := stem.with_suffix(".bp"), solution)
+    return path.name
 
 
 def parts(name: str, function: fem.Function) -> list[tuple[str, fem.Function]]:

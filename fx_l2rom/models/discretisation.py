@@ -69,7 +69,7 @@ class Discretisation:
             for k, point in enumerate(points)
         ]
 
-    def outputs_and_costs(self, points: Array) -> Array:
+    def outputs_and_costs(self, points: Array, tick: Callable[[], None] = lambda: None) -> Array:
         """Return both side by side, from one solve at each point."""
         rows, sweep = [], self.sweep()
         # Reassembled operators are kept for one point.
@@ -81,6 +81,7 @@ class Discretisation:
             for point, solution in zip(chunk, solutions, strict=True):
                 own, unknowns = self.operators.at(point), self.space.expand(point, solution)
                 rows.append([*own.system.outputs_at(point, unknowns), own.cost_at(point, unknowns)])
+                tick()
         return np.array(rows)
 
     def outputs(self, points: Array, tick: Callable[[], None]) -> Array:

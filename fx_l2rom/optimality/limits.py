@@ -70,12 +70,12 @@ class NodalLimits:
         box = self.terms.at(point[None])[0]
         if self.controls.comm.allreduce(bool(box.is_empty.any()), op=MPI.LOR):
             at = f" for μ = {point.tolist()}" if len(point) else ""
-            raise ValueError(f"no control meets the bounds{at}: {self._first(box)}")
+            raise ValueError(f"no control meets the bounds{at}: {self.fault(box)}")
         if not (gamma := self.sparsity(point[None])[0]) >= 0:
             raise ValueError(f"sparsity is {gamma:g} at μ = {point.tolist()}, and must be ≥ 0")
         return box
 
-    def _first(self, box: Box) -> str:
+    def fault(self, box: Box) -> str:
         """Describe the faulty entry with the least coordinates, which no partition changes."""
         space, comm = self.controls.space, self.controls.comm
         places = np.zeros((owned_size(space), space.mesh.geometry.dim + 1))

@@ -82,7 +82,7 @@ class Sweep:
     @property
     def is_inexact(self) -> bool:
         """Tell whether the accuracy that is asked for makes a difference."""
-        return self._subspace is not None and self._solver.presb is not None
+        return self._solver.presb is not None
 
     def learn(self, solutions: list[Triple]) -> None:
         """Take in solutions, or approximations of them."""
@@ -216,7 +216,7 @@ class Sweep:
     def _alone(self, point: Array, accuracy: float) -> Triple:
         subspace, presb, points = self._subspace, self._solver.presb, point[None]
         if subspace is None or presb is None:
-            return self._solver.solve(point)
+            return self._solver.solve(point, None, accuracy)
         coordinates, _ = subspace.solve(points, presb.balances(points))
         solution = self._solver.solve(point, np.hstack(subspace.columns(coordinates)), accuracy)
         if self._solver.iterations > 1 and not (self._is_small and len(subspace) >= _FEW_VECTORS):

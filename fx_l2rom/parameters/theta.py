@@ -165,10 +165,10 @@ class Theta:
         keys = tuple(argument._key for argument in self._arguments)
         return bool(keys), self._operation, self._value, self._index, self._name, keys
 
-    def _evaluate(self, points: NDArray[np.float64]) -> Any:
+    def _evaluate(self, columns: Any) -> Any:
         if not self._arguments:
-            return np.float64(self._value) if self._is_constant else points[:, self._index]
-        values = (argument._evaluate(points) for argument in self._arguments)
+            return np.float64(self._value) if self._is_constant else columns[self._index]
+        values = (argument._evaluate(columns) for argument in self._arguments)
         if self._operation in JOINS:
             return reduce(JOINS[self._operation], values)
         return FUNCTIONS[self._operation].on_arrays(*values)
@@ -183,8 +183,14 @@ def on_arrays(thetas: Sequence[Theta], points: NDArray[np.float64]) -> NDArray[n
     values = np.empty((len(thetas), len(points)))
     with np.errstate(all="ignore"):
         for q, theta in enumerate(thetas):
-            values[q] = theta._evaluate(points)
+            values[q] = theta._evaluate(points.T)
     return values
+
+
+def on_columns(theta: Theta, columns: Sequence[NDArray[np.float64]]) -> Any:
+    """Return θ for an array of each parameter's values; these are broadcast together."""
+    with np.errstate(all="ignore"):
+        return theta._evaluate(columns)
 
 
 def on_floats(theta: Theta) -> Callable[[Sequence[float]], float]:

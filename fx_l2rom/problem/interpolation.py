@@ -11,13 +11,11 @@ number of terms. Only the region that uses g counts, and the q_j are zero away f
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -26,21 +24,18 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type, has_type
 
 from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.parallel import collective
-from fx_l2rom.parameters.covering import MANY_PARAMETERS, rim
 from fx_l2rom.parameters.space import Parameters
-from fx_l2rom.parameters.theta import Theta
+from fx_l2rom.parameters.theta import Theta, on_columns
 from fx_l2rom.problem.expressions import is_scalar, scalar_function
 from fx_l2rom.problem.measures import Rows
 from fx_l2rom.problem.nodes import Nodes, nodes_on, points_between
 from fx_l2rom.problem.obstacles import InseparableError
 from fx_l2rom.problem.separation import Splitter, Terms, merge
+from fx_l2rom.problem.sites import Sampled, choose_sites, largest
+from fx_l2rom.reduced.affine import chunks
 
 _MAX_DEGREE = 6
-_MAX_TERMS = 300
 _UNRESOLVED = 0.25  # an error at the highest degree that shows a jump, which no terms follow
-_SIGN = 0.9
-_BATCH = 32
-_CLEAN_BATCHES = 8
 
 Recipe = Callable[[Sequence[Theta]], Theta]
 """Builds g from whatever stands for its spatial parts."""
@@ -98,33 +93,30 @@ def _interpolated(
     recipe = _recipe(in_cell, parameters, parts)
     g = recipe([Theta.parameter(len(parameters) + k, f"part{k}") for k in range(len(parts))])
 
-    def snapshots(points: Array, values: Array) -> Array:
-        """Evaluate g at `points` (n, d) and `values` (sites, parts); shape (n, sites)."""
-        with collective(mesh.comm), np.errstate(all="ignore"):
-            columns = (np.hstack([np.tile(point, (len(values), 1)), values]) for point in points)
-            result = np.array([g(column) for column in columns])
+    def evaluate(points: Array, values: Array) -> Array:
+        """Evaluate g at `points` (n, d) and `values` (nodes, parts); shape (n, nodes)."""
+        result, spatial = np.empty((len(points), len(values))), np.ascontiguousarray(values.T)
+        with collective(mesh.comm):
+            for chunk in chunks(*result.shape):
+                result[chunk] = on_columns(g, [*points[chunk].T[..., None], *spatial])
             if not np.isfinite(result).all():
                 raise ValueError(f"the factor {factor} is not finite for every parameter")
         return result
 
-    def scales(exact: Array) -> Array:
-        """Return what the errors of these snapshots are relative to."""
-        is_positive = is_diffusive & (_largest(mesh.comm, np.where(exact > 0, 0.0, 1.0)) == 0)
-        largest = np.maximum(_largest(mesh.comm, exact), np.finfo(float).tiny)
-        return np.where(is_positive[:, None], exact, largest[:, None])
+    def sampled(reference: Array, cells: Rows, used: Any) -> Sampled:
+        expression = fem.Expression(ufl.as_vector(parts), reference, comm=mesh.comm)
+        values = expression.eval(mesh, cells).reshape(*used.shape, len(parts))[used]
+        return Sampled(mesh.comm, values, evaluate, is_diffusive)
 
-    points = parameters.sobol(16)
-    nodes, values, error = _resolving_nodes(
-        mesh, region, parts, points, snapshots, scales, tolerance / 2
+    nodes, at_nodes, error = _resolving_nodes(
+        mesh, region, sampled, parameters.sobol(16), tolerance / 2
     )
     if error > _UNRESOLVED:
         raise ValueError(
             f"the mesh is too coarse to interpolate {factor} with degree {_MAX_DEGREE}, as a "
             "reduction must. Refine it, or smooth a jump that moves."
         )
-    sites, cardinals, is_met = _greedy(
-        mesh.comm, parameters, values, snapshots, scales, tolerance / 2
-    )
+    sites, cardinals, is_met = choose_sites(at_nodes, parameters, tolerance / 2)
 
     def term(site: Array, cardinal: Array) -> tuple[Theta, Any]:
         function = fem.Function(nodes.space, name="interpolant")
@@ -167,82 +159,23 @@ def _recipe(expression: Any, parameters: Parameters, parts: list[Any]) -> Recipe
 def _resolving_nodes(
     mesh: Mesh,
     region: Rows | None,
-    parts: list[Any],
+    sampled: Callable[[Array, Rows, Any], Sampled],
     points: Array,
-    snapshots: Callable[[Array, Array], Array],
-    scales: Callable[[Array], Array],
     tolerance: float,
-) -> tuple[Nodes, Array, float]:
-    """Return the nodes of the lowest degree that resolves g, the parts there, and the error."""
-
-    def at(reference: Array, cells: Rows, used: Any) -> Array:
-        expression = fem.Expression(ufl.as_vector(parts), reference, comm=mesh.comm)
-        return expression.eval(mesh, cells).reshape(*used.shape, len(parts))[used]
-
+) -> tuple[Nodes, Sampled, float]:
+    """Return the nodes of the lowest degree that resolves g, the factor there, and the error."""
     between, cells, tested = points_between(mesh, region)
-    exact = snapshots(points, at(between, cells, tested))
+    fine = sampled(between, cells, tested)
+    exact = fine.evaluate(points, fine.parts)
     # Degree 0 has no node on a facet.
     lowest = 0 if region is None else region.shape[1] - 1
     for degree in range(lowest, _MAX_DEGREE + 1):
         nodes = nodes_on(mesh, region, degree)
-        values = at(nodes.space.element.interpolation_points, nodes.cells, nodes.used)
+        factor = sampled(nodes.space.element.interpolation_points, nodes.cells, nodes.used)
         table = nodes.space.element.basix_element.tabulate(0, between)[0, :, :, 0]
         nodal = np.zeros((len(points), *nodes.used.shape))
-        nodal[:, nodes.used] = snapshots(points, values)
+        nodal[:, nodes.used] = factor.evaluate(points, factor.parts)
         error = (nodal[:, np.searchsorted(nodes.cells, cells)] @ table.T)[:, tested] - exact
-        if (worst := _largest(mesh.comm, error / scales(exact)).max()) <= tolerance:
+        if (worst := largest(mesh.comm, error / fine.scales(exact)).max()) <= tolerance:
             break
-    return nodes, values, worst
-
-
-def _greedy(
-    comm: MPI.Comm,
-    parameters: Parameters,
-    values: Array,
-    snapshots: Callable[[Array, Array], Array],
-    scales: Callable[[Array], Array],
-    tolerance: float,
-) -> tuple[Array, Array, bool]:
-    """Return the parts at each x_j, the q_j, and whether they meet the tolerance.
-
-    Each batch of points tests before it trains. With many parameters, the edge of their domain is
-    held only to an error that leaves the factor its sign.
-    """
-    sites, cardinals = np.empty((0, values.shape[1])), np.empty((0, len(values)))
-    # Errors often tie. A slight preference that depends on a site's values decides among them, so
-    # that neither rounding nor the partition does.
-    unit = values / np.maximum(_largest(comm, values.T), np.finfo(float).tiny)
-    clean, preference = 0, 1 + 1e-4 * np.sin(unit @ np.sqrt(2 + np.arange(values.shape[1])))
-    for seed in itertools.count(1):
-        points = parameters.sobol(_BATCH, seed=seed)
-        allowed = tolerance
-        if seed % 4 == 0:
-            low, high = parameters.bounds.T
-            points = rim(parameters, np.where(points < parameters.centre, low, high), seed)
-            allowed = _SIGN if len(parameters) > MANY_PARAMETERS else tolerance
-        exact = snapshots(points, values)
-        errors, scale = exact - snapshots(points, sites) @ cardinals, scales(exact)
-        clean += 1
-        while (worst := _largest(comm, errors / scale)).max() > allowed:
-            if len(sites) == _MAX_TERMS:
-                return sites, cardinals, False
-            k = np.argmax(worst >= (1 - 1e-6) * worst.max())
-            clean, row = 0, errors[k]
-            relative = np.abs(row / scale[k]) * preference
-            _, owner = comm.allreduce((relative.max(initial=0), comm.rank), op=MPI.MAXLOC)
-            j = relative.argmax() if comm.rank == owner else None
-            there = None if j is None else (row[j], values[j], errors[:, j], cardinals[:, j])
-            peak, site, missed, overlap = comm.bcast(there, root=owner)
-            new = row / peak
-            errors = errors - np.outer(missed, new)
-            cardinals = np.vstack([cardinals - np.outer(overlap, new), new])
-            sites = np.vstack([sites, site])
-        if clean > _CLEAN_BATCHES:
-            break
-    return sites, cardinals, True
-
-
-def _largest(comm: MPI.Comm, rows: Array) -> Array:
-    result = np.abs(rows).max(axis=1, initial=0.0)
-    comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MAX)
-    return result
+    return nodes, factor, worst

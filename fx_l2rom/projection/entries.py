@@ -12,6 +12,7 @@ from fx_l2rom.distributed.algebra import Array, apply, from_rows, local_rows
 from fx_l2rom.distributed.dofs import Dofs, Index
 from fx_l2rom.distributed.parallel import first_of
 from fx_l2rom.optimality.operators import Operators
+from fx_l2rom.optimality.system import OptimalitySystem
 from fx_l2rom.reduced.affine import Affine
 from fx_l2rom.reduced.limited.box import Limits
 from fx_l2rom.reduced.limited.control import MeshEntries
@@ -20,32 +21,35 @@ from fx_l2rom.reduced.limited.entries import Entries, Numbers, positions
 
 def mesh_entries(operators: Operators, states: Array, norm: PETSc.Mat) -> MeshEntries:
     """Return this rank's entries for the basis `states`, with `norm` as Y. Collective."""
-    system, controls, count = operators.system, operators.controls, states.shape[1]
+    system, controls = operators.system, operators.controls
     assert operators.limits is not None
 
     def embedded(part: Affine) -> Affine:
         return Affine(part.thetas, controls.embed(part.terms.swapaxes(0, 1)).swapaxes(0, 1))
 
-    before = count * bool(system.cross)
-    pairs = [
-        (theta, np.pad(sign * apply(term, states, transpose=True), ((0, 0), padding)))
-        for sign, matrix, padding in (
-            (-1, system.cross, (0, count)),
-            (1, system.coupling, (before, 0)),
-        )
-        for theta, term in matrix.items()
-    ]
-    pull = Affine.of(pairs, (len(controls.indices), before + count))
     neighbours, values = _by_rows(controls, [norm, *system.penalty.terms])
     limits = operators.limits.terms
     entries = Entries(
-        embedded(pull),
+        embedded(pull_of(system, states)),
         embedded(system.right[0]),
         Affine(system.penalty.thetas, values[1:]),
         neighbours,
         Limits(*map(embedded, (limits.low, limits.high, limits.weights))),
     )
     return MeshEntries(entries, values[0], None)
+
+
+def pull_of(system: OptimalitySystem, states: Array) -> Affine:
+    """Return P = [−CᵀW  BᵀW] on this rank's unknowns, or BᵀW alone if there is no C."""
+    count = states.shape[1]
+    before = count * bool(system.cross)
+    parts = (-1, system.cross, (0, count)), (1, system.coupling, (before, 0))
+    pairs = [
+        (theta, np.pad(sign * apply(term, states, transpose=True), ((0, 0), padding)))
+        for sign, matrix, padding in parts
+        for theta, term in matrix.items()
+    ]
+    return Affine.of(pairs, (system.right[0].shape[0], before + count))
 
 
 def _by_rows(controls: Dofs, matrices: list[PETSc.Mat]) -> tuple[Numbers, Array]:

@@ -15,13 +15,13 @@ from fx_l2rom.optimality.schur import control_inverse
 from fx_l2rom.optimality.system import Triple
 from fx_l2rom.parameters.theta import ONE
 from fx_l2rom.projection.duals import Riesz, Sketch
-from fx_l2rom.projection.energy import NEW, plain_energy
+from fx_l2rom.projection.energy import NEW
 from fx_l2rom.projection.fields import distances, fields
 from fx_l2rom.projection.galerkin import Galerkin
 from fx_l2rom.projection.measurements import Measurements
 from fx_l2rom.projection.quadrature import Limited, Quadrature
 from fx_l2rom.projection.residuals import Dual, Known, Residuals
-from fx_l2rom.projection.saddle_energy import saddle_energy
+from fx_l2rom.projection.saddle_energy import energy_of
 from fx_l2rom.projection.separated import Separated
 from fx_l2rom.projection.stability import stability
 from fx_l2rom.reduced.certificate import Certificate
@@ -61,10 +61,7 @@ class Reduction:
         self.model = model = self._separated.model
         operators, structure = model.operators, model.operators.system.structure
         self._points, penalty = points, model.setup.penalty
-        is_pressure = structure.multipliers
-        self.energy = (
-            plain_energy(model) if is_pressure is None else saddle_energy(model, is_pressure)
-        )
+        self.energy = energy_of(model)
         self._norm = norm = operators.control_mass if penalty is None else penalty.norm
         is_mass = norm is operators.control_mass or not structure.has_derivatives
         self._control_inverse = control_inverse(norm, "fx_l2rom_energy_", is_mass=is_mass)
@@ -208,6 +205,10 @@ class Reduction:
         self._project(self._known(new))
         self.refit(*goals)
 
+    def restart(self) -> None:
+        """Empty the bases, and keep what has been learnt of the errors."""
+        self._start(self.operators)
+
     def refit(self, wanted: float, needed: float) -> None:
         """Give a limited control a rule with the `wanted` relative error, or else the `needed`."""
         self._present = None
@@ -308,7 +309,8 @@ class Reduction:
 
     def _note_rounding(self, point: Array, snapshot: Triple, cost: float, expanded: float) -> None:
         """Allow for the rounding of Λᵀ K U and of the cost's large terms, as in this snapshot."""
-        original, stiffness = self.model.operators, self.model.operators.system.stiffness
+        original = self.model.operators
+        stiffness = self._separated.exact.operators.at(point).system.stiffness
         stiff = np.abs(stiffness.weights(point)) @ np.abs([diagonal(k) for k in stiffness.terms])
         work = original.comm.allreduce(np.abs(snapshot.state * snapshot.adjoint) @ stiff)
         large = original.cost_scale(point)

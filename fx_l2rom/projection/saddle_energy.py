@@ -28,10 +28,16 @@ from fx_l2rom.distributed.basis import Basis
 from fx_l2rom.distributed.inverse import CHOLESKY, Inverse
 from fx_l2rom.distributed.parallel import total
 from fx_l2rom.models.discretisation import Discretisation
-from fx_l2rom.projection.energy import NEW, Energy, shifted, symmetric_at
+from fx_l2rom.projection.energy import NEW, Energy, plain_energy, shifted, symmetric_at
 
 
-def saddle_energy(model: Discretisation, is_pressure: NDArray[np.bool_]) -> Energy:
+def energy_of(model: Discretisation) -> Energy:
+    """Return the norm that suits the model's state."""
+    is_pressure = model.operators.system.structure.multipliers
+    return plain_energy(model) if is_pressure is None else _saddle_energy(model, is_pressure)
+
+
+def _saddle_energy(model: Discretisation, is_pressure: NDArray[np.bool_]) -> Energy:
     """Return the norm. Its matrices keep all rows, with zeros or ones for the other part."""
     operators, comm = model.operators, model.operators.comm
     stiffness = operators.system.stiffness

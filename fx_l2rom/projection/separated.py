@@ -23,7 +23,9 @@ from fx_l2rom.projection.fields import distances
 from fx_l2rom.reduced.assessment import relative
 
 _SHARE = 0.25  # of the tolerance, which the interpolation may use up
-_COARSEST, _FIRST = 0.5, 10.0  # the coefficient's error: at most, and at first over the tolerance
+_COARSEST, _FIRST = 0.5, 2.0  # the coefficient's error: at most, and at first over the tolerance
+# A projection gives the cost far better than the control, which interpolation should not undo.
+_STRICTNESS = np.array([1.0, 1.0, 10.0])
 _TEST_POINTS = 8
 _TRIES = 4
 
@@ -67,7 +69,9 @@ class Separated:
                 misses.append((np.append(errors, abs(own - cost)), unknowns))
                 sizes.append(np.append(norms, cost))
             errors = relative(np.array([each for each, _ in misses]).T, *np.transpose(sizes))
-            error = (errors.mean(axis=1) if is_typical else errors).max()
+            error = (
+                (errors.mean(axis=1) if is_typical else errors.max(axis=1)) * _STRICTNESS
+            ).max()
             if error <= goal or interpolation.is_at_its_limit:
                 break
             level = min(level, problem.interpolation_tolerance or 1.0) * max(goal / error / 2, 1e-3)

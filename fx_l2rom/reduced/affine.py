@@ -67,7 +67,7 @@ class Affine:
         return Family(self.thetas) if len(self.thetas) > _MANY else None
 
     @cached_property
-    def _is_constant(self) -> bool:
+    def is_constant(self) -> bool:
         return not any(map(parameters_of, self.thetas))
 
     def combine(self, coefficients: Array) -> Array:
@@ -81,7 +81,7 @@ class Affine:
 
     def unless_constant(self, points: Array) -> Array:
         """Do the same, but give one row for all points if no θ varies."""
-        return self(points[:1] if self._is_constant else points)
+        return self(points[:1] if self.is_constant else points)
 
     def times(self, points: Array, vectors: Array) -> Array:
         """Return the matrices at `points` (k, d) times `vectors` (k, n), shape (k, m)."""

@@ -209,8 +209,11 @@ class Certificate:
         """Return η, shape (n,): the largest residual, each against the largest of its summands."""
         extended = np.column_stack([states, np.ones(len(states))])
         blocks = np.repeat(np.arange(4), [*self.blocks, self.blocks[1], 1])
-        largest = np.max([self._norms(points, extended * (blocks == k)) for k in range(4)], axis=0)
-        return (self._norms(points, extended) / np.where(largest > 0, largest, 1.0)).max(axis=0)
+        masks = np.vstack([np.ones(len(blocks)), blocks == np.arange(4)[:, None]])
+        norms = self._norms(np.tile(points, (5, 1)), np.vstack(list(masks[:, None] * extended)))
+        whole, *parts = np.hsplit(norms, 5)
+        largest = np.max(parts, axis=0)
+        return (whole / np.where(largest > 0, largest, 1.0)).max(axis=0)
 
     def errors(self, points: Array, states: Array, kinks: Array | float = 0.0) -> Array:
         """Return the errors of control, state and cost at most, shape (3, n)."""
@@ -226,10 +229,13 @@ class Certificate:
         norms = np.empty((3, len(points)))
         for residual, row in zip(self.residuals, norms, strict=True):
             count, rows, columns = residual.terms.shape
-            matrix = residual.terms.transpose(0, 2, 1).reshape(count * columns, rows)
-            step = max(1, _CHUNK_ENTRIES // max(1, rows, count * columns))
+            matrix = residual.terms.reshape(count * rows, columns)
+            step = max(1, _CHUNK_ENTRIES // max(1, count * rows))
             for start in range(0, len(points), step):
-                chunk = slice(start, start + step)
-                products = residual.coefficients(points[chunk])[:, :, None] * extended[chunk, None]
-                row[chunk] = np.linalg.norm(products.reshape(len(products), -1) @ matrix, axis=1)
+                own, thetas = (
+                    extended[start : start + step],
+                    residual.coefficients(points[start : start + step]),
+                )
+                products = (own @ matrix.T).reshape(len(own), count, rows)
+                row[start : start + step] = np.linalg.norm(thetas[:, None] @ products, axis=(1, 2))
         return norms

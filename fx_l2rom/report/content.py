@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fx_l2rom.parameters.space import Parameters
 from fx_l2rom.reduced.model import ReducedModel
 from fx_l2rom.reduced.record import FitRecord
 
@@ -57,6 +58,24 @@ class Findings:
     def reference(self) -> str:
         """The name of the full model that was projected."""
         return "GMsFEM" if self.summary["bounds"]["against"] == "GMsFEM" else "fine FEM"
+
+
+@dataclass(frozen=True, eq=False)
+class Contest:
+    """One control for all μ, against two others. The keys are "robust", "median" and "optimal"."""
+
+    summary: Mapping[str, Any]  # the content of report.json
+    statement: Mapping[str, str]
+    parameters: Parameters
+    planes: tuple[Plane, ...]
+    coefficient: Picture
+    costs: Mapping[str, Array]  # at the fresh samples
+    pictures: Mapping[str, Mapping[str, Picture]]  # of the first two controls, field by field
+    numbers: Mapping[str, Array]  # in place of those, for a control of a few numbers
+
+
+Scene = Findings | Contest
+"""What maps are drawn on: `planes`, and the `coefficient` that shows where the domain is."""
 
 
 def affordable_samples(model: ReducedModel, *, seconds: float, least: int, most: int) -> int:

@@ -2,28 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import asdict
-from itertools import groupby
-from pathlib import Path, PurePath
-from typing import Any
+from collections.abc import Iterator
+from pathlib import Path
 
-import numpy as np
-from matplotlib.figure import Figure
-
-from fx_l2rom.parameters.distributions import (
-    Distribution,
-    SciPyDistribution,
-    is_bounded,
-    trained_range,
-)
-from fx_l2rom.reduced.atomic import atomic_write
-from fx_l2rom.report import accuracy, canvas, distributions, maps, markup
+from fx_l2rom.report import accuracy, canvas, distributions, maps, markup, sections
 from fx_l2rom.report.content import SIDES, Findings, affordable_samples
+from fx_l2rom.report.sections import Show, measured
 from fx_l2rom.uq.outputs import propagate
 from fx_l2rom.uq.sensitivity import LEAST_SAMPLES, SobolIndices, sobol_indices
-
-Show = Callable[[str, Figure, str], str]  # from a figure's name, itself and its caption to HTML
 
 _INVERTIBILITY = {
     "eigenvalues": "proved by the pencil's eigenvalues",
@@ -34,32 +20,19 @@ _INVERTIBILITY = {
 
 def write_document(findings: Findings, folder: Path) -> list[str]:
     """Write report.html and its figures into `folder`; return the figures' paths within it."""
-    contents: dict[str, bytes] = {}
-
-    def show(name: str, figure: Figure, caption: str) -> str:
-        png = contents[f"figures/{name}.png"] = canvas.png(figure)
-        return markup.image(png, f"Figure: {name}", caption)
-
     indices, is_random = _sensitivities(findings), len(findings.model.parameters) > 0
     column = 0 if indices is None else int(indices.total.value.sum(axis=0).argmax())
-    with canvas.styled():
-        parts = [
-            *_overview(findings, column, show),
-            *_problem(findings, show),
-            *(_accuracy(findings, column, show) if is_random else ()),
-            *_fields(findings, show),
-            *(_outputs(findings, indices, show) if is_random else _values(findings)),
-            *_run(findings),
-        ]
-    figures = list(contents)
-    title = PurePath(findings.summary["settings"]["problem"]).name
+
+    def parts(show: Show) -> Iterator[str]:
+        yield from _overview(findings, column, show)
+        yield from _problem(findings, show)
+        yield from _accuracy(findings, column, show) if is_random else ()
+        yield from _fields(findings, show)
+        yield from _outputs(findings, indices, show) if is_random else _values(findings)
+        yield from sections.run(findings.summary)
+
     subtitle = "A reduced model of an optimal control problem under uncertainty, made by fx_l2rom"
-    contents["report.html"] = markup.page(title, subtitle, parts)
-    (folder / "figures").mkdir(exist_ok=True)
-    for name, content in contents.items():
-        with atomic_write(folder / name) as stream:
-            stream.write(content)
-    return figures
+    return sections.write_page(findings.summary, subtitle, parts, folder)
 
 
 def _sensitivities(findings: Findings) -> SobolIndices | None:
@@ -122,15 +95,8 @@ def _problem(findings: Findings, show: Show) -> Iterator[str]:
         "∇u·∇v in a, averaged over each cell and over the axes; in elasticity it is λ + 2μ. "
         "Without such a term, as in Darcy flow, it is the factor of u·v."
     )
-    parameters = {}
-    for law, run in groupby(findings.model.parameters.distributions.items(), lambda item: item[1]):
-        parameters[", ".join(name for name, _ in run)] = _described(law)
-    if (radius := findings.model.radius) is not None:
-        parameters["Trained within"] = f"{radius:.3g} standard deviations of the medians, jointly"
-    if (covariance := findings.model.parameters.covariance) is not None:
-        parameters["Covariance"] = np.array2string(covariance, precision=3, threshold=36)
-    yield markup.facts(
-        {"Discretisation": findings.statement, "Parameters": parameters or {"none": ""}}
+    yield sections.problem_facts(
+        findings.statement, findings.model.parameters, findings.model.radius
     )
     if len(findings.planes) > 1:
         picture = findings.coefficient
@@ -138,15 +104,6 @@ def _problem(findings: Findings, show: Show) -> Iterator[str]:
             findings, [("Coefficient", picture, maps.coefficient_colours(picture))]
         )
         yield show("coefficient", figure, "Slices through the middle of the bounding box.")
-
-
-def _described(law: Distribution) -> str:
-    low, high = trained_range(law)
-    span = f"{'' if is_bounded(law) else 'trained '}on [{low:.6g}, {high:.6g}]"
-    if isinstance(law, SciPyDistribution):
-        return f"scipy.stats.{law.family}({', '.join(f'{x:g}' for x in law.arguments)}) {span}"
-    shape = [f"{key} {value:g}" for key, value in asdict(law).items() if key not in ("low", "high")]
-    return ", ".join([f"{type(law).__name__} {span}", *shape])
 
 
 def _accuracy(findings: Findings, column: int, show: Show) -> Iterator[str]:
@@ -257,37 +214,3 @@ def _outputs(findings: Findings, indices: SobolIndices | None, show: Show) -> It
             "Sobol indices of the leading parameters, with their sampling errors. The first-order "
             "index is a parameter's effect alone, and the total one adds its interactions.",
         )
-
-
-def measured(value: float, error: float) -> str:
-    """Write 0.012345 ± 0.00002 as 1.235(2)e-02, with at most five digits."""
-    if not error > 1e-4 * abs(value):
-        return f"{value:.4e}" if value else "0"
-    last = int(f"{error:.0e}".partition("e")[2])
-    digits = round(value / 10.0**last)
-    decimals = len(str(abs(digits))) - 1
-    mantissa = f"{digits / 10**decimals:.{decimals}f}"
-    return f"{mantissa}({f'{error:.0e}'[0]})e{last + decimals:+03d}"
-
-
-def _run(findings: Findings) -> Iterator[str]:
-    summary = findings.summary
-    unused = {"coarse", "modes", "snapshots", "enrich"} if findings.spectra is None else set()
-    yield markup.heading("The run")
-    yield markup.facts(
-        {
-            "Settings": {
-                "MPI ranks" if name == "ranks" else name: _setting(value)
-                for name, value in summary["settings"].items()
-                if value is not None and name not in unused
-            },
-            "Timings": {name: f"{seconds:.2f} s" for name, seconds in summary["timings"].items()},
-            "Versions": summary["versions"],
-        }
-    )
-
-
-def _setting(value: Any) -> str:
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    return " × ".join(map(str, np.ravel(value)))

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fx_l2rom.report.canvas import PALE, WIDTH, decades, panel, remark, sheet
-from fx_l2rom.report.content import Array, Findings, Picture, Plane
+from fx_l2rom.report.content import Array, Findings, Picture, Plane, Scene
 
 _NAMES = "x₁", "x₂", "x₃"
 _MOST_STRETCHED = 4.0
@@ -69,7 +69,7 @@ def _size(plane: Plane, width: float, height: float) -> tuple[float, float]:
 
 def draw_maps(
     figure: Figure,
-    findings: Findings,
+    scene: Scene,
     picture: Picture,
     colours: ScalarMappable,
     title: str,
@@ -82,7 +82,7 @@ def draw_maps(
     """
     left, top, *room = place
     tallest = 0.0
-    for k, plane in enumerate(findings.planes[:count]):
+    for k, plane in enumerate(scene.planes[:count]):
         width, height = _size(plane, *room)
         axes = panel(figure, left, top - height, width, height)
         label = title if k == 0 else ""
@@ -91,7 +91,7 @@ def draw_maps(
             cut = f"along {across}" if picture.is_nodal else f"{across} = {plane.level:.3g}"
             label = f"{label}, {cut}" if label else cut
         axes.set_title(label)
-        domain = findings.coefficient.images[k]
+        domain = scene.coefficient.images[k]
         if _draw(axes, plane, picture.images[k], colours, domain if picture.is_nodal else None):
             return
         left, tallest = left + width + (0.72 if k + 1 < count else 0.1), max(tallest, height)
@@ -152,11 +152,11 @@ def _draw(
     return False
 
 
-def gallery(findings: Findings, items: Sequence[tuple[str, Picture, ScalarMappable]]) -> Figure:
+def gallery(scene: Scene, items: Sequence[tuple[str, Picture, ScalarMappable]]) -> Figure:
     """Return titled pictures two to a row, or with a row of slices for each."""
-    count = len(findings.planes)
+    count = len(scene.planes)
     columns, room = (2, (3.3, 2.6)) if count == 1 else (1, (2.25, 1.9))
-    sizes = [_size(plane, *room) for plane in findings.planes]
+    sizes = [_size(plane, *room) for plane in scene.planes]
     pitch = max(height for _, height in sizes) + 0.8
     used = sum(width + 0.72 for width, _ in sizes) + 0.9
     margin = max((WIDTH - columns * used) / 2, 0) + 0.65
@@ -164,7 +164,7 @@ def gallery(findings: Findings, items: Sequence[tuple[str, Picture, ScalarMappab
     figure = sheet(rows * pitch)
     for k, (title, picture, colours) in enumerate(items):
         place = (margin + k % columns * used, (rows - k // columns) * pitch - 0.4, *room)
-        draw_maps(figure, findings, picture, colours, title, place, count)
+        draw_maps(figure, scene, picture, colours, title, place, count)
     return figure
 
 

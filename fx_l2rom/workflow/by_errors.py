@@ -23,9 +23,10 @@ from fx_l2rom.reduced.model import ReducedModel
 from fx_l2rom.workflow.tolerance import GOAL, checked_points, relative_bounds
 
 _LEVEL = 0.0175  # of the tolerance: the least mode that is kept
-_BATCH, _DRAWS = 8, 64  # snapshots of a round: at least, and where they are drawn
-_DRAWS_PER_MODE = 1.5  # with fewer, the leading modes are those of the draws, not of their source
-_MOST_KEPT = 2**26  # numbers in the earlier draws, whose remainders still count
+_SHARPER = 1e-3  # of the tolerance, for the snapshots
+_BATCH, _DRAWS = 8, 100  # snapshots of a round: at least, and where they are drawn
+_DRAWS_PER_MODE = 2  # with fewer, the leading modes are those of the draws, not their source
+_MOST_KEPT = 2**28  # numbers in the draws, beyond which a round only adds to the bases
 _UNSEEN = 2.0  # the worst error anywhere, over the worst that a round has shown
 
 
@@ -41,7 +42,7 @@ class ByErrors:
         self._next = self._chosen(points, np.ones(len(points)), seed=0)
         self._taken, self._errors = points[:0], np.full(3, np.inf)
         self._kept: list[Triple] = []
-        self._has_stayed = False
+        self._has_stayed = self._is_crowded = False
 
     @property
     def is_full(self) -> bool:
@@ -64,21 +65,42 @@ class ByErrors:
 
     def enrich(self) -> bool:
         reduction, points, order = self._reduction, self._next, self._reduction.system.order
-        solutions = self._fine.approximations(self._sweep, points, ACCURACY)
-        snapshots = [reduction.measured(*each) for each in zip(points, solutions, strict=True)]
-        errors, most = reduction.measurements.last(len(points)), reduction.room
+        accuracy, snapshots = max(_SHARPER * self._tolerance, ACCURACY), []
+        for point in points:
+            (solution,) = self._fine.approximations(self._sweep, point[None], accuracy)
+            snapshots.append(reduction.measured(point, solution))
+        errors = reduction.measurements.last(len(points))
         self._errors = errors.mean(axis=1) if self._is_drawn else _UNSEEN * errors.max(axis=1)
-        if self._is_drawn:
-            count = _MOST_KEPT // (3 * max(self._fine.operators.system.size, 1))
-            snapshots = self._kept = self._kept[max(len(self._kept) - count, 0) :] + snapshots
-            is_done = self._errors.max() <= GOAL * self._tolerance
-            most = 0 if is_done else min(most, int(len(points) / _DRAWS_PER_MODE))
-        self._has_stayed = most <= 0
+        # A mean holds for the model that was measured, which then need not grow.
+        self._has_stayed = reduction.room <= 0 or (
+            self._is_drawn and bool(self._errors.max() <= GOAL * self._tolerance)
+        )
         if not self._has_stayed:
-            modes = Remainders(reduction.galerkin, snapshots).modes(_LEVEL * self._tolerance, most)
+            modes = self._drawn_modes(snapshots) if self._is_drawn else self._new_modes(snapshots)
             reduction.extend(*modes, rule_goals(self._tolerance, errors.max()))
             self._taken = np.vstack([self._taken, points])
         return reduction.system.order > order
+
+    def _new_modes(self, snapshots: list[Triple]) -> tuple[Array, Array]:
+        remainders = Remainders(self._reduction.galerkin, snapshots)
+        return remainders.modes(_LEVEL * self._tolerance, self._reduction.room)
+
+    def _drawn_modes(self, snapshots: list[Triple]) -> tuple[Array, Array]:
+        """Start again from the leading modes of all draws, of which a fifth fewer will do."""
+        reduction, size = self._reduction, max(self._fine.operators.system.size, 1)
+        most = len(reduction.galerkin.states) + min(
+            reduction.room, len(snapshots) // _DRAWS_PER_MODE
+        )
+        self._kept += snapshots
+        if self._is_crowded or len(self._kept) * 3 * size > _MOST_KEPT:
+            most -= len(reduction.galerkin.states)
+            self._kept, self._is_crowded = snapshots, True
+        else:
+            reduction.restart()
+        controls, states = Remainders(reduction.galerkin, self._kept).modes(
+            _LEVEL * self._tolerance, most
+        )
+        return controls[:, : -(-most // 2)], states
 
     def assess(self, seed: int) -> tuple[ReducedModel, Array]:
         reduction, comm = self._reduction, self._fine.operators.comm

@@ -28,7 +28,7 @@ from fx_l2rom.workflow.pictures import (
 )
 from fx_l2rom.workflow.tolerance import QUANTITIES
 
-_PIXELS = {1: 256, 2: 256, 3: 72}  # a side, by the mesh's dimension
+PIXELS = {1: 256, 2: 256, 3: 72}  # a side, by the mesh's dimension
 _REGIONS = {"cell": "the domain", "exterior_facet": "the boundary"}
 
 
@@ -49,7 +49,7 @@ def _collect(job: Job, report: dict[str, Any]) -> Findings:
     """Return what the report shows, as plain data. Collective."""
     model, operators = job.model, discretisation(job.model).operators
     mesh = model.problem.mesh
-    grids = rasters(mesh, _PIXELS[mesh.topology.dim])
+    grids = rasters(mesh, PIXELS[mesh.topology.dim])
     fields: dict[str, tuple[Picture, Picture]] = {}
     active: dict[str, Picture] = {}
     numbers = {}
@@ -72,7 +72,7 @@ def _collect(job: Job, report: dict[str, Any]) -> Findings:
     errors = {key: each.mean(axis=1) for key, each in job.output_errors().items()}
     return Findings(
         summary=report,
-        statement=_statement(operators),
+        statement=statement(operators),
         planes=tuple(map(plane, grids)),
         coefficient=picture(grids, coefficient_at_centre(operators)),
         fields=fields,
@@ -87,7 +87,8 @@ def _collect(job: Job, report: dict[str, Any]) -> Findings:
     )
 
 
-def _statement(operators: Operators) -> dict[str, str]:
+def statement(operators: Operators) -> dict[str, str]:
+    """Return the problem in words, by heading. Collective."""
     problem, system = operators.problem, operators.system
     topology = problem.mesh.topology
     cells = topology.index_map(topology.dim).size_global

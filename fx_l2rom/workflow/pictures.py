@@ -38,6 +38,14 @@ def field_pictures(
         )
 
 
+def control_pictures(
+    grids: list[Raster], operators: Operators, control: fem.Function
+) -> Iterator[tuple[str, Picture]]:
+    """Give one control, with what a title needs to tell the fields of a mixed space apart."""
+    for (label, part), view in zip(parts("", control), _control_views(operators), strict=True):
+        yield label.replace("_", ", field "), picture(grids, part, view)
+
+
 def share_pictures(
     grids: list[Raster], operators: Operators, shares: dict[str, fem.Function]
 ) -> Iterator[tuple[str, Picture]]:

@@ -244,7 +244,7 @@ def test_a_run_killed_while_its_files_move_in_needs_no_force(tmp_path, monkeypat
         (folder.staging / name).write_text("{}")
     monkeypatch.setattr(os, "replace", lambda *paths: (replace(*paths), sys.exit()))
     with pytest.raises(SystemExit):
-        folder.publish(force=False)
+        folder.publish({}, force=False)
     folder.prepare(force=False)
     assert (tmp_path / "model.npz").exists()
     assert not folder.staging.exists()

@@ -8,8 +8,9 @@ from dolfinx import fem, mesh
 from setups import Setup
 
 import fx_l2rom as fx
-from fx_l2rom.problem.checked import checked_splitter
+from fx_l2rom.problem.checked import MeshSplitter
 from fx_l2rom.problem.constants import ParameterConstant
+from fx_l2rom.problem.interpolation import Interpolation
 from fx_l2rom.problem.separation import Splitter
 
 EAST, NORTH = 5e5, 6.7e6
@@ -38,7 +39,9 @@ def values(expressions):
 
 
 def split(expression, tolerance=None):
-    return checked_splitter(S.mesh, S.parameters, tolerance).expression(expression)
+    return MeshSplitter(S.mesh, S.parameters, tolerance and Interpolation(tolerance)).expression(
+        expression
+    )
 
 
 @pytest.mark.parametrize(
@@ -81,7 +84,7 @@ def test_only_narrow_factors_of_multiplied_sums_are_centred():
 def test_a_wrong_split_is_refused(factor, message):
     RATE.value = 7.0
     with pytest.raises(ValueError, match=f"the factor .*{message}"):
-        checked_splitter(S.mesh, S.parameters, None).form(factor * S.laplace * ufl.dx)
+        MeshSplitter(S.mesh, S.parameters).form(factor * S.laplace * ufl.dx)
     assert RATE.value == 7
 
 
@@ -97,4 +100,4 @@ def test_a_doubtful_split_that_is_right_is_accepted():
         symbolic = Splitter(S.parameters)
         expected = set(symbolic.form(form))
         assert symbolic.doubts
-        assert set(checked_splitter(S.mesh, S.parameters, None).form(form)) == expected
+        assert set(MeshSplitter(S.mesh, S.parameters).form(form)) == expected

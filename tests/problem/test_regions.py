@@ -7,7 +7,8 @@ from dolfinx import fem, mesh
 from setups import Setup, side
 
 import fx_l2rom as fx
-from fx_l2rom.problem.checked import checked_splitter
+from fx_l2rom.problem.checked import MeshSplitter
+from fx_l2rom.problem.interpolation import Interpolation
 from fx_l2rom.problem.measures import compiled, union
 from support import mpirun
 
@@ -66,7 +67,7 @@ def test_heaters_on_two_tag_sets_act_as_on_one():
 def test_interpolation_is_judged_where_it_is_integrated(measure, restrict):
     # The factor is far larger to the left of the region, and then undefined.
     form = restrict(ufl.exp(-S.mu * (20 * ufl.sqrt(X - 0.3) + Y))) * measure(degree=6)
-    terms = checked_splitter(S.mesh, S.parameters, 1e-3).form(form)
+    terms = MeshSplitter(S.mesh, S.parameters, Interpolation(1e-3)).form(form)
     integrals = {theta: total(term) for theta, term in terms.items()}
     for S.mu.value in (0.25, 0.5, 0.75):
         split = sum(theta([[S.mu.value]])[0] * value for theta, value in integrals.items())
@@ -76,7 +77,7 @@ def test_interpolation_is_judged_where_it_is_integrated(measure, restrict):
 def test_a_boundary_value_is_interpolated_on_its_facets():
     facets = mesh.locate_entities_boundary(S.mesh, 1, side(0, 1))
     value = ufl.exp(-S.mu * (20 * ufl.sqrt(X - 0.95) + Y))
-    terms = checked_splitter(S.mesh, S.parameters, 1e-4).expression(value, facets)
+    terms = MeshSplitter(S.mesh, S.parameters, Interpolation(1e-4)).expression(value, facets)
     nodal = fem.Function(S.V)
     split = sum(fem.Constant(S.mesh, theta([[0.7]])[0]) * term for theta, term in terms.items())
     nodal.interpolate(fem.Expression(split, S.V.element.interpolation_points))

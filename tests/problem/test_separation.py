@@ -139,7 +139,7 @@ def test_terms_of_equal_theta_merge():
 )
 def test_an_inseparable_factor_is_named(factor, name):
     with pytest.raises(ValueError, match=f"the factor .*{name}.* does not separate"):
-        S.problem(state=(2 + Y) * factor * S.laplace * ufl.dx)
+        Splitter(S.parameters).form((2 + Y) * factor * S.laplace * ufl.dx)
 
 
 def test_a_constant_of_other_parameters_is_refused():

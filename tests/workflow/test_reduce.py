@@ -116,7 +116,7 @@ def test_a_tolerance_below_rounding_keeps_the_best_model_and_says_so():
 
 
 def test_the_size_of_a_model_is_bounded(problem, monkeypatch):
-    monkeypatch.setattr("fx_l2rom.workflow.search._MOST_VECTORS", 6)
+    monkeypatch.setattr("fx_l2rom.projection.reduction._MOST_VECTORS", 6)
     with pytest.warns(UserWarning, match="largest size.*narrow the ranges"):
         reduced = fx.reduce(fx.FullModel(problem))
     assert reduced.projection.system.blocks[1] == 6

@@ -1,0 +1,1 @@
+"""One control for all values of the parameters."""
