@@ -1,7 +1,9 @@
 """The problems that the offline benchmarks run."""
 
+import runpy
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 from mpi4py import MPI
 import numpy as np
@@ -47,6 +49,31 @@ def square(
         state=random * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
         target=x[0] * x[1] * (1 - x[0]) * (1 - x[1]),
     )
+
+
+def blocks(fine: int) -> fx.ControlProblem:
+    """`diffusion` with a conductivity between 0.3 and 3 in each quarter of the square."""
+    problem = diffusion(WORLD, fine)
+    parameters = fx.Parameters(**dict.fromkeys("abcd", fx.LogUniform(0.3, 3)))
+    (a, b, c, d), x = parameters.constants(problem.mesh), ufl.SpatialCoordinate(problem.mesh)
+    left, right = ufl.conditional(x[1] < 0.5, a, b), ufl.conditional(x[1] < 0.5, c, d)
+    v, u = problem.state.arguments()
+    state = ufl.conditional(x[0] < 0.5, left, right) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    target = x[0] * x[1] * (1 - x[0]) * (1 - x[1])
+    return replace(problem, parameters=parameters, state=state, target=target)
+
+
+def log_normal(rock: str | None = None, refined: int = 1) -> fx.ControlProblem:
+    """The reservoir demo's layer, or the one in the file `rock`, times exp of a Gaussian field."""
+    demo = runpy.run_path(str(Path(__file__).parents[1] / "demos" / "reservoir.py"))
+    layer = demo["channelised_layer"]() if rock is None else read_array(rock)
+    problem = demo["problem"](WORLD, 60 * refined, layer)
+    cells, (v, u) = problem.control_space, problem.state.arguments()
+    expansion = fx.karhunen_loeve(cells, terms=20, length=(0.6, 1.0), std=1.0)
+    parameters = fx.Parameters(**expansion.distributions(law="normal"))
+    random = ufl.exp(expansion.fluctuation(parameters.constants(problem.mesh)))
+    state = fx.read_field(layer, cells) * random * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    return replace(problem, parameters=parameters, state=state)
 
 
 def reservoir(cells: tuple[int, int, int] = (60, 220, 85)) -> fx.ControlProblem:

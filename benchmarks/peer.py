@@ -3,7 +3,7 @@
 from mpi4py import MPI
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from numpy.typing import ArrayLike
 
@@ -32,13 +32,16 @@ class BlockSolver:
             row[2] = ufl.replace(row[2], trial)
         self.blocks[2] = [ufl.replace(block, test) for block in self.blocks[2]]
         self.loads[2] = ufl.replace(self.loads[2], test)
-        facets = mesh.exterior_facet_indices(domain.topology)
-        dofs = fem.locate_dofs_topological(states, 1, facets)
+        bcs = [
+            fem.dirichletbc(value, fem.locate_dofs_topological(space, 1, given.facets), space)
+            for given in problem.bcs
+            for value, space in ((float(given.value), states), (0.0, adjoints))
+        ]
         self.fields = [fem.Function(space) for space in (controls, states, adjoints)]
         self.problem = LinearProblem(
             self.blocks,
             self.loads,
-            bcs=[fem.dirichletbc(0.0, dofs, space) for space in (states, adjoints)],
+            bcs=bcs,
             u=self.fields,
             kind="mpi",
             petsc_options_prefix="peer_",

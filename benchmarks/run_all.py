@@ -16,6 +16,8 @@ NAMES = (
     "routes",
     "whole_job",
     "bounded",
+    "log_normal",
+    "robust",
 )
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ from fx_l2rom.parameters.theta import ONE
 from fx_l2rom.reduced.affine import Affine
 
 _DROPPED_UNKNOWNS = 400_000  # whose matrices and factors may wait to be freed: some 500 MB
-_MOST_DROPPED = 32  # sets of them, each of which holds a few communicators
+_MOST_DROPPED = 64  # sets of them on several ranks, where each holds a few communicators
 
 
 class Reassembly:
@@ -39,9 +39,12 @@ class Reassembly:
         if np.array_equal(point, self._point):
             return self._last
         self._dropped += 1
-        if self._dropped >= min(_DROPPED_UNKNOWNS / max(central.system.size, 1), _MOST_DROPPED):
+        is_serial = central.comm.size == 1
+        if self._dropped * central.system.size >= _DROPPED_UNKNOWNS or (
+            not is_serial and self._dropped >= _MOST_DROPPED
+        ):
             self._dropped = 0
-            gc.collect() if central.comm.size == 1 else free_garbage(central.comm)
+            gc.collect() if is_serial else free_garbage(central.comm)
         try:
             found = self._assemble()
         except ValueError as error:

@@ -21,7 +21,7 @@ from fx_l2rom.parameters.covering import MANY_PARAMETERS, covering_points
 from fx_l2rom.parameters.space import Parameters
 
 MOST_TERMS = 300
-_SNAPSHOTS_PER_TERM = 7  # with fewer, the fit follows the snapshots and not their source
+_SNAPSHOTS_PER_TERM = 6  # with fewer, the fit follows the snapshots and not their source
 _TEST_POINTS = 256
 _SIGN = 0.9  # a relative error that leaves a positive factor positive
 _ROUNDING = 1e-14
@@ -64,15 +64,15 @@ def choose_sites(
             else errors.max() <= tolerance
         )
 
-    tests, count = factor.evaluate(points(_TEST_POINTS, 0), factor.parts), 1024 if is_drawn else 256
+    tests, count = factor.evaluate(points(_TEST_POINTS, 0), factor.parts), 1280 if is_drawn else 256
     while True:
-        most = MOST_TERMS if count >= 2048 else count // _SNAPSHOTS_PER_TERM
+        most = min(count // _SNAPSHOTS_PER_TERM, MOST_TERMS)
         found = _pivoted(
             factor, factor.evaluate(points(count, 1), factor.parts), tests, most, is_met
         )
         if found[2] or len(found[0]) < most or most == MOST_TERMS:
             return found
-        count *= 2
+        count = min(2 * count, _SNAPSHOTS_PER_TERM * MOST_TERMS)
 
 
 def _pivoted(

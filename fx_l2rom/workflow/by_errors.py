@@ -24,9 +24,13 @@ from fx_l2rom.workflow.tolerance import GOAL, checked_points, relative_bounds
 
 _LEVEL = 0.0175  # of the tolerance: the least mode that is kept
 _SHARPER = 1e-3  # of the tolerance, for the snapshots
-_BATCH, _DRAWS = 8, 100  # snapshots of a round: at least, and where they are drawn
-_DRAWS_PER_MODE = 2  # with fewer, the leading modes are those of the draws, not their source
-_MOST_KEPT = 2**28  # numbers in the draws, beyond which a round only adds to the bases
+_BATCH, _DRAWS = 8, 64  # snapshots that are measured in a round: at least, and where they are drawn
+_DRAWS_PER_MODE = 1.8  # with fewer, the leading modes are those of the draws, not of their source
+_FIRST_MODES = 48
+_RATE = 1.7  # the error has fallen as about this power of the number of modes
+_GROWTH = 1.1, 2.2  # of that number in a round, at least and at most
+_AFRESH = 1.3  # a growth from which all modes are found again, which saves a fifth of them
+_MOST_KEPT = 2**28  # numbers in the draws, beyond which the earliest are dropped
 _UNSEEN = 2.0  # the worst error anywhere, over the worst that a round has shown
 
 
@@ -42,7 +46,7 @@ class ByErrors:
         self._next = self._chosen(points, np.ones(len(points)), seed=0)
         self._taken, self._errors = points[:0], np.full(3, np.inf)
         self._kept: list[Triple] = []
-        self._has_stayed = self._is_crowded = False
+        self._has_stayed = False
 
     @property
     def is_full(self) -> bool:
@@ -65,10 +69,7 @@ class ByErrors:
 
     def enrich(self) -> bool:
         reduction, points, order = self._reduction, self._next, self._reduction.system.order
-        accuracy, snapshots = max(_SHARPER * self._tolerance, ACCURACY), []
-        for point in points:
-            (solution,) = self._fine.approximations(self._sweep, point[None], accuracy)
-            snapshots.append(reduction.measured(point, solution))
+        snapshots = self._snapshots(points)
         errors = reduction.measurements.last(len(points))
         self._errors = errors.mean(axis=1) if self._is_drawn else _UNSEEN * errors.max(axis=1)
         # A mean holds for the model that was measured, which then need not grow.
@@ -76,31 +77,14 @@ class ByErrors:
             self._is_drawn and bool(self._errors.max() <= GOAL * self._tolerance)
         )
         if not self._has_stayed:
-            modes = self._drawn_modes(snapshots) if self._is_drawn else self._new_modes(snapshots)
-            reduction.extend(*modes, rule_goals(self._tolerance, errors.max()))
             self._taken = np.vstack([self._taken, points])
+            modes = (
+                self._drawn_modes(snapshots)
+                if self._is_drawn
+                else self._modes(snapshots, reduction.room)
+            )
+            reduction.extend(*modes, rule_goals(self._tolerance, errors.max()))
         return reduction.system.order > order
-
-    def _new_modes(self, snapshots: list[Triple]) -> tuple[Array, Array]:
-        remainders = Remainders(self._reduction.galerkin, snapshots)
-        return remainders.modes(_LEVEL * self._tolerance, self._reduction.room)
-
-    def _drawn_modes(self, snapshots: list[Triple]) -> tuple[Array, Array]:
-        """Start again from the leading modes of all draws, of which a fifth fewer will do."""
-        reduction, size = self._reduction, max(self._fine.operators.system.size, 1)
-        most = len(reduction.galerkin.states) + min(
-            reduction.room, len(snapshots) // _DRAWS_PER_MODE
-        )
-        self._kept += snapshots
-        if self._is_crowded or len(self._kept) * 3 * size > _MOST_KEPT:
-            most -= len(reduction.galerkin.states)
-            self._kept, self._is_crowded = snapshots, True
-        else:
-            reduction.restart()
-        controls, states = Remainders(reduction.galerkin, self._kept).modes(
-            _LEVEL * self._tolerance, most
-        )
-        return controls[:, : -(-most // 2)], states
 
     def assess(self, seed: int) -> tuple[ReducedModel, Array]:
         reduction, comm = self._reduction, self._fine.operators.comm
@@ -115,6 +99,36 @@ class ByErrors:
                 errors = np.minimum(errors, bounds.max(axis=1))
         self._next = self._chosen(points, scores, seed)
         return model, errors
+
+    def _snapshots(self, points: Array) -> list[Triple]:
+        """Solve and measure point by point, so that each is assembled once."""
+        accuracy = max(_SHARPER * self._tolerance, ACCURACY)
+        return [
+            self._reduction.measured(
+                point, self._fine.approximations(self._sweep, point[None], accuracy)[0]
+            )
+            for point in points
+        ]
+
+    def _modes(self, snapshots: list[Triple], most: int) -> tuple[Array, Array]:
+        return Remainders(self._reduction.galerkin, snapshots).modes(_LEVEL * self._tolerance, most)
+
+    def _drawn_modes(self, snapshots: list[Triple]) -> tuple[Array, Array]:
+        """Guess how many modes the tolerance takes, draw enough for them, and give the new ones."""
+        reduction, size = self._reduction, len(self._reduction.galerkin.states)
+        growth = np.clip((self._errors.max() / (GOAL * self._tolerance)) ** (1 / _RATE), *_GROWTH)
+        wanted = min(max(round(growth * size), _FIRST_MODES), size + reduction.room)
+        count = max(round(_DRAWS_PER_MODE * wanted) - len(self._taken), 0)
+        points = self._parameters.sobol(count, seed=5000 + size)
+        self._taken = np.vstack([self._taken, points])
+        most = max(_MOST_KEPT // (3 * max(self._fine.operators.system.size, 1)), _DRAWS)
+        self._kept = [*self._kept, *snapshots, *self._snapshots(points)][-most:]
+        if growth >= _AFRESH and len(self._kept) == len(self._taken):
+            reduction.restart()
+        count = wanted - len(reduction.galerkin.states)
+        controls, states = self._modes(self._kept, count)
+        # Half as many controls add nothing to the error that the states leave.
+        return controls[:, : -(-count // 2)], states
 
     def _chosen(self, points: Array, scores: Array, seed: int) -> Array:
         if self._is_drawn:

@@ -75,7 +75,16 @@ def interpolation():
     problem = s.problem(
         state=ufl.exp(s.mu * s.x[0]) * s.laplace * ufl.dx, interpolation_tolerance=1e-3
     )
-    return numbers(fx.FullModel(problem), 0.7)
+    return numbers(fx.FullModel(problem), 0.7) + numbers(fx.MultiscaleModel(problem, 2, 2), 0.7)
+
+
+def one_control_for_all():
+    s, values = Setup(7, "triangle", control=("Lagrange", 1)), []
+    for problem in (s.problem(control_bounds=(-s.mu, 9.0), sparsity=1e-3), problems.wells(1)):
+        model = fx.FullModel(problem)
+        design = fx.robust_control(model, model.parameters.sobol(5), cvar=0.5, tolerance=1e-7)
+        values += [design.value, l2(design.control), model.simulate(0.7, design.control).cost]
+    return values
 
 
 def one_cell():

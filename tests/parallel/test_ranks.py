@@ -29,6 +29,7 @@ SCENARIOS = (
     "to_a_tolerance",
     "bounds_and_sparsity",
     "a_quadrature_rule",
+    "one_control_for_all",
 )
 HALVES = SCENARIOS[:8], SCENARIOS[8:]  # those of the second share a file
 

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import fx_l2rom as fx
+from fx_l2rom.parameters.covering import covering_points
 
 PAIR = fx.Parameters(a=fx.Uniform(-1, 3), b=fx.LogUniform(1e-2, 1e2))
 LAWS = [
@@ -97,3 +98,49 @@ def test_shape_rules(count, shape, rows, single):
 def test_bad_input_is_named(action, message):
     with pytest.raises((ValueError, TypeError), match=message):
         action()
+
+
+@pytest.mark.parametrize(
+    ("law", "same"),
+    [
+        (fx.Normal(2, 3), stats.norm(2, 3)),
+        (fx.LogNormal(2, 0.5), stats.lognorm(0.5, scale=2)),
+        (stats.gamma(2.5, scale=3), stats.gamma(2.5, scale=3)),
+        (stats.laplace(1, 2), stats.laplace(1, 2)),
+    ],
+)
+def test_an_unbounded_parameter_has_its_moments_and_a_finite_range(law, same):
+    parameters = fx.Parameters(x=law)
+    points, weights = parameters.quadrature(12)
+    moments = [weights @ points[:, 0] ** k for k in range(1, 5)]
+    np.testing.assert_allclose(moments, [same.moment(k) for k in range(1, 5)], rtol=1e-5)
+    np.testing.assert_allclose(parameters.bounds[0], same.ppf([1e-6, 1 - 1e-6]))
+    assert np.isfinite(parameters.quantiles(np.array([[0.0], [1.0]]))).all()
+    assert stats.kstest(parameters.sobol(256)[:, 0], same.cdf).statistic < 0.01
+
+
+def test_a_tail_without_the_moments_has_no_gauss_rule():
+    with pytest.raises(ValueError, match="too heavy a tail"):
+        fx.Parameters(x=stats.t(3)).quadrature(4)
+
+
+def test_correlated_parameters_have_their_covariance_and_train_within_their_ellipsoid():
+    plain = fx.Parameters(a=fx.Normal(1, 2), u=fx.Uniform(0, 1), k=fx.LogNormal(3, 0.5))
+    parameters = plain.correlated(covariance := [[4, -0.9], [-0.9, 0.25]])
+    points, weights = parameters.quadrature(3)
+    normal = np.column_stack([points[:, 0] - 1, np.log(points[:, 2] / 3)])
+    np.testing.assert_allclose((weights * normal.T) @ normal, covariance)
+    points = parameters.sobol(4096)
+    np.testing.assert_allclose(np.cov(points[:, 0], np.log(points[:, 2])), covariance, rtol=1e-2)
+    points = covering_points(parameters, inner=32, corners=16)
+    normal = np.column_stack([points[:, 0] - 1, np.log(points[:, 2] / 3)])
+    distances = np.vecdot(normal, np.linalg.solve(covariance, normal.T).T)
+    assert distances.max() == pytest.approx(stats.chi2(2).isf(2e-6))
+    assert parameters != plain == plain.correlated(np.diag([4, 0.25]))
+    for wrong, cause in (
+        ([[4]], "each of the 2"),
+        (np.eye(2), "gives a the variance 1"),
+        ([[4, 2], [2, 0.25]], "definite"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            plain.correlated(wrong)

@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -7,6 +8,8 @@ from small_models import complete, reciprocal
 
 import fx_l2rom as fx
 from fx_l2rom import uq
+from fx_l2rom.reduced.affine import Affine
+from fx_l2rom.reduced.system import System
 
 
 def function_model(function, dimension=1, law=None, names=("y",)):
@@ -146,3 +149,46 @@ def test_field_statistics_match_quadrature_of_the_lifted_fields():
 def test_bad_requests_are_named(action, message):
     with pytest.raises((ValueError, RuntimeError), match=message):
         action()
+
+
+def product_model(parameters):
+    """y = a b, as a system of order 0."""
+    a, b = parameters.thetas
+    nothing = [Affine.of([], shape) for shape in ((0, 0), (0,), (1, 0))]
+    return fx.ReducedModel(parameters, System(*nothing, Affine((a * b,), [[1.0]])), ("y",))
+
+
+def test_a_saved_model_keeps_its_region_under_other_distributions(tmp_path):
+    plain = fx.Parameters(a=fx.Normal(0, 1), b=fx.Normal(0, 2))
+    product_model(plain.correlated([[1, 1.6], [1.6, 4]])).save(tmp_path / "first")
+    model = fx.load(tmp_path / "first")
+    with warnings.catch_warnings(action="error"):
+        assert fx.uq.propagate(model).mean().value == pytest.approx(1.6, abs=1e-3)
+        assert model.output([3.0, 6.0]) == 18
+    with pytest.raises(ValueError, match="need independent parameters"):
+        fx.uq.sobol_indices(model)
+    other = fx.Parameters(b=fx.Uniform(0, 1), a=fx.Uniform(0, 1))
+    model.with_distributions(other).with_distributions(b=fx.Uniform(1, 2)).save(tmp_path / "second")
+    model = fx.load(tmp_path / "second")
+    assert fx.uq.propagate(model).mean().value == pytest.approx(0.75, abs=1e-4)
+    with pytest.warns(UserWarning, match="9.49 standard deviations .* trained range of 5.12"):
+        assert model.output([3.0, -6.0]) == -18
+    with pytest.raises(ValueError, match="'c' does not fit"):
+        model.with_distributions(c=fx.Uniform(0, 1))
+
+
+def test_given_points_have_the_errors_of_independent_draws():
+    model = product_model(fx.Parameters(a=fx.Uniform(0, 1), b=fx.Uniform(0, 1)))
+    points = model.parameters.sample(1001)
+    sample, values = fx.uq.propagate(model, points), points.prod(axis=1)
+    assert sample.mean().value == pytest.approx(values.mean())
+    assert sample.mean().error == pytest.approx(values.std(ddof=1) / np.sqrt(1001))
+    both = sample.quantile([0.1, 0.5])
+    assert both.value.shape == both.error.shape == (2, 1) and both.value[1] == np.median(values)
+
+
+def test_a_tail_quantiles_interval_covers_what_it_should():
+    model = product_model(fx.Parameters(a=fx.LogNormal(1, 0.6), b=fx.LogNormal(1, 0.8)))
+    found = [fx.uq.propagate(model, samples=1024, seed=seed).quantile(0.95) for seed in range(60)]
+    misses = np.array([abs(each.value - np.exp(1.6448536)) / each.error for each in found])
+    assert np.mean(misses <= 2.1) >= 0.9 and np.mean(misses) > 0.3
