@@ -1,4 +1,4 @@
-"""Accuracy, speed and memory of the L²-optimal fit, beside BFGS, AAA and RBF interpolation.
+"""Accuracy, speed and memory of the L²-optimal fit, beside BFGS, AAA, RBF and a Gaussian process.
 
     python benchmarks/fitting.py
 
@@ -17,13 +17,14 @@ from mpi4py import MPI
 import numpy as np
 from harness import peak, table, timed
 from scipy.interpolate import AAA, RBFInterpolator
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from threadpoolctl import threadpool_limits
 
 import fx_l2rom as fx
 from fx_l2rom.examples.builtin import advection_diffusion, diffusion
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from l2opt.problems import Control, thermal_block
+from l2opt.problems import Control, blocks, thermal_block
 
 Row = tuple[str, ...]
 Data = tuple[np.ndarray, np.ndarray]
@@ -110,6 +111,34 @@ def aaa(points: np.ndarray, values: np.ndarray) -> Callable[[np.ndarray], np.nda
         return AAA(points.ravel(), values.ravel())
 
 
+def gaussian_process(points: np.ndarray, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Fit a Gaussian kernel with a length for each input, and a noise level, by their likelihood."""
+    low, width = points.min(axis=0), np.ptp(points, axis=0)
+    smooth = kernels.ConstantKernel(1, (1e-3, 1e7)) * kernels.RBF(np.ones(len(low)), (1e-2, 1e4))
+    process = GaussianProcessRegressor(
+        smooth + kernels.WhiteKernel(1e-4, (1e-12, 1)),
+        normalize_y=True,
+        n_restarts_optimizer=2,
+        random_state=0,
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it reports each length that reaches a limit
+        process.fit((points - low) / width, values.ravel())
+    return lambda unseen: process.predict((unseen - low) / width)
+
+
+def borehole(count: int) -> Data:
+    """The flow of water through a borehole, after Harper and Gupta, at random points."""
+    low = [0.05, 100, 63070, 990, 63.1, 700, 1120, 9855]
+    high = [0.15, 50000, 115600, 1110, 116, 820, 1680, 12045]
+    points = np.random.default_rng(count).uniform(low, high, (count, 8))
+    well, reach, upper, top, lower, bottom, length, conductivity = points.T
+    resistance = np.log(reach / well) * (1 + upper / lower) + 2 * length * upper / (
+        well**2 * conductivity
+    )
+    return points, 2 * np.pi * upper * (top - bottom) / resistance
+
+
 def in_logarithms(method: Callable[..., Any], points: np.ndarray, values: np.ndarray) -> Any:
     """Interpolate log y, against log μ if the parameters are positive."""
     warp = np.log if points.min() > 0 else np.asarray
@@ -128,6 +157,12 @@ def peer_rows(cases: list[Case]) -> Iterator[Row]:
             (f"{case.name}, 100 with noise 1e-4", case.roms[3], (points, noisy), case.test),
         ]
     tables.append(("thermal block (4 parameters), 256", None, thermal_block(4), thermal_block(5)))
+    for name, draw, count in (
+        ("three layers", partial(blocks, 3, 1, limits=(0.25, 6)), 128),
+        ("3 × 3 thermal block", partial(blocks, 3, 3, limits=(0.1, 1)), 500),
+        ("borehole", borehole, 80),
+    ):
+        tables.append((f"{name}, {count}", None, draw(count), draw(1000)))
     field = Control(10, wind=5.0, cells=12)
     train, test = ((x, field.output(x)) for x in np.split(field.parameters.sample(500), [300]))
     tables.append(("random field (10 parameters), 300", field.project(5), train, test))
@@ -142,6 +177,8 @@ def peer_rows(cases: list[Case]) -> Iterator[Row]:
             "fit": (lambda *data, known=parameters: fx.fit(*data, parameters=known).output),
             peer: method,
             f"{peer} in logarithms": partial(in_logarithms, method),
+            "process": gaussian_process,
+            "process in logarithms": partial(in_logarithms, gaussian_process),
         }
         errors, cells = {}, []
         for label, build in builders.items():
@@ -174,11 +211,21 @@ def main() -> None:
     )
     table(
         "Peers on equal samples: error (time to fit)",
-        ["samples", "l2_optimize", "fit", "AAA or RBF", "the same in logarithms", "most accurate"],
+        [
+            "samples",
+            "l2_optimize",
+            "fit",
+            "AAA or RBF",
+            "in logarithms",
+            "Gaussian process",
+            "in logarithms",
+            "most accurate",
+        ],
         peer_rows(cases),
     )
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".* outside the trained range")  # test points may, slightly
     with threadpool_limits(1):
         main()

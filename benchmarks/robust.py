@@ -4,9 +4,10 @@ import argparse
 from collections.abc import Iterator
 
 import numpy as np
-from bounded import factor, vector
+from bounded import vector
 from cases import blocks, log_normal
 from harness import measure, table, timed
+from petsc4py import PETSc
 
 import fx_l2rom as fx
 
@@ -26,9 +27,11 @@ def sample_average(
     for point in points:
         system = model.saddle_system(point)
         stiffness = system.matrix.getNestSubMatrix(2, 1)
-        solver = factor(stiffness, "cholesky")
-        solver.pc.setFactorSetUpSolverType()
-        solver.pc.getFactorMatrix().setMumpsIcntl(7, 2)  # the ordering that we use ourselves
+        # PETSc's own factor: MPI has too few communicators for a thousand of MUMPS's.
+        solver = PETSc.PC().create(stiffness.comm)
+        solver.setOperators(stiffness)
+        solver.setType("cholesky")
+        solver.setFactorOrdering("nd")
         seconds += timed(solver.setUp)[1]
         samples.append((solver, *system.rhs.getNestSubVecs()[1:]))
     penalty, mass, pull = (system.matrix.getNestSubMatrix(*at) for at in ((0, 0), (1, 1), (2, 0)))
@@ -41,8 +44,8 @@ def sample_average(
     def gradient(control: np.ndarray, data: float) -> np.ndarray:
         total, pushed, pulled = 0 * adjoint, pull @ vector(control), penalty.createVecRight()
         for solver, target, load in samples:
-            solver.solve(data * load - pushed, state)
-            solver.solve(data * target - mass @ state, adjoint)
+            solver.apply(data * load - pushed, state)
+            solver.apply(data * target - mass @ state, adjoint)
             total += adjoint
         pull.multTranspose(total, pulled)
         return sizes * control + pulled.array / len(samples)

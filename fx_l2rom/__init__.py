@@ -4,6 +4,7 @@ Importing the package loads neither MPI nor DOLFINx. Names that need them are re
 """
 
 from importlib import import_module as _import_module
+from importlib.util import find_spec as _find_spec
 from typing import TYPE_CHECKING
 
 from fx_l2rom import uq
@@ -72,9 +73,7 @@ _FEM_PACKAGES = ("mpi4py", "petsc4py", "slepc4py", "dolfinx", "ufl", "basix")
 
 def _require_fem(purpose: str) -> None:
     """Raise an ImportError that says what to install, unless FEniCSx is there."""
-    from importlib.util import find_spec
-
-    missing = [name for name in _FEM_PACKAGES if find_spec(name) is None]
+    missing = [name for name in _FEM_PACKAGES if _find_spec(name) is None]
     if missing:
         raise ImportError(
             f"{purpose} needs FEniCSx, and this Python lacks {', '.join(missing)}. Install it with "
@@ -113,8 +112,8 @@ else:
         return globals()[name]
 
     def __dir__() -> list[str]:
-        # help() and inspect fetch every name listed here, which must work without FEniCS.
-        from importlib.util import find_spec
+        return [*__all__, "__version__"]
 
-        absent = () if find_spec("dolfinx") else _FEM_MODULES
-        return [name for name in __all__ if name not in absent] + ["__version__"]
+    # `import *`, help() and inspect fetch every listed name, which must work without FEniCS.
+    if _find_spec("dolfinx") is None:
+        __all__ = [name for name in __all__ if name not in _FEM_MODULES]

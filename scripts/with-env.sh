@@ -41,12 +41,12 @@ needs = {
     "fem": "h5py matplotlib meshio petsc4py scipy slepc4py threadpoolctl tqdm",
     "test": "hypothesis pytest pytest_timeout xdist",
     "dev": "importlinter mypy ruff",
-    "bench": "pymor",
+    "bench": "pymor sklearn",
 }
 names = [name for lock in sys.argv[1:] for name in needs[lock].split()]
 missing = " ".join(name for name in names if not importlib.util.find_spec(name))
 if missing:
-    missing = missing.replace("importlinter", "import-linter").replace("xdist", "pytest-xdist").replace("_", "-")
+    missing = missing.replace("importlinter", "import-linter").replace("xdist", "pytest-xdist").replace("sklearn", "scikit-learn").replace("_", "-")
     sys.exit(f"{sys.executable} has DOLFINx, so it is used as it is. Install into it: {missing}")
 END
     # Nothing is installed, so the command and the package come from the checkout.

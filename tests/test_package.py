@@ -29,5 +29,10 @@ def test_fem_names_say_what_to_install(use):
     assert run.stdout.strip() == ("ok" if "pydoc" in use else "")
 
 
+def test_a_star_import_needs_no_fenics():
+    run = python("import sys; sys.modules['dolfinx'] = None; from fx_l2rom import *; fit, load, uq")
+    assert not run.stderr
+
+
 def test_unknown_name_is_an_attribute_error():
     assert not hasattr(fx, "FulModel")

@@ -7,11 +7,15 @@ import json
 import math
 import os
 import tempfile
+import warnings
+from dataclasses import replace
 from pathlib import Path
 
-from fx_l2rom.cli import console
+from fx_l2rom.cli import console, laws
 from fx_l2rom.io.table import Table, read_table
-from fx_l2rom.l2opt.fit import fit
+from fx_l2rom.l2opt.fit import fit, uniform_parameters
+from fx_l2rom.l2opt.samples import check_samples
+from fx_l2rom.parameters.space import Parameters
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -23,6 +27,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--outputs", type=_names, metavar="Y,Z", help="the columns to fit (default: all others)")
     add("--weights", metavar="COLUMN", help="the column of the samples' weights")
     add("--order", type=int, metavar="N", help="the model's size (default: chosen by validation)")
+    laws.add_option(parser, "uniform on the range of the samples")
     add("--out", required=True, type=Path, metavar="MODEL.npz", help="where to save the model")
     add("--force", action="store_true", help="replace an existing file")
 
@@ -41,15 +46,28 @@ def execute(args: argparse.Namespace) -> None:
     data = table.columns(names)
     if not len(data):
         raise ValueError(f"{table.path} has a header but no samples")
+    points, stated = data[:, : len(args.inputs)], laws.chosen(args.distribution, tuple(args.inputs))
+    weights = data[:, -1] if weighted else None
+    parameters = Parameters(**{**uniform_parameters(points, args.inputs).distributions, **stated})
     with console.progress("fit") as tick:
         model = fit(
-            data[:, : len(args.inputs)],
+            points,
             data[:, len(args.inputs) : len(args.inputs) + len(outputs)],
             order=args.order,
-            weights=data[:, -1] if weighted else None,
-            inputs=args.inputs,
+            weights=weights,
+            parameters=parameters,
             outputs=outputs,
             progress=tick,
+        )
+    strangers = check_samples(parameters, points, points, weights).strangers(parameters)
+    assert model.fit is not None
+    doubted = tuple(name for name in strangers if name not in stated)
+    model = replace(model, fit=replace(model.fit, doubted=doubted))
+    for name in strangers:
+        warnings.warn(
+            f"the samples of {name} plainly do not follow {model.parameters.distributions[name]}, "
+            "or not independently; `uq` will assume that, unless --distribution says otherwise",
+            stacklevel=1,
         )
     if not console.is_root():
         return
@@ -57,7 +75,14 @@ def execute(args: argparse.Namespace) -> None:
     _check_destination(args.out, args.force)
     model.save(args.out)
     summary = {"inputs": args.inputs, "outputs": outputs, "order": model.order}
-    for key in ("training_error", "validation_error", "validation", "invertibility", "reason"):
+    for key in (
+        "training_error",
+        "validation_error",
+        "spread_error",
+        "validation",
+        "invertibility",
+        "reason",
+    ):
         value = getattr(model.fit, key)
         summary[key] = None if isinstance(value, float) and not math.isfinite(value) else value
     console.result(json.dumps(summary, indent=2))

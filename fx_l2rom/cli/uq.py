@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from fx_l2rom import uq
-from fx_l2rom.cli import console
+from fx_l2rom.cli import console, laws
 from fx_l2rom.io.table import write_table
 from fx_l2rom.reduced.field import StoredSpace
 from fx_l2rom.reduced.file import load
@@ -22,7 +22,9 @@ from fx_l2rom.uq.sensitivity import LEAST_SAMPLES
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments."""
-    parser.epilog = "Prints JSON. Each statistic has a value and its standard error of sampling."
+    parser.epilog = (
+        "Prints JSON: each statistic, its standard error of sampling, and a fit's own error."
+    )
     add = parser.add_argument
     add("model", metavar="MODEL.npz", help="a saved model")
     add("--samples", type=int, default=2**14, metavar="N", help="rounded up to 2^k (%(default)s)")
@@ -50,6 +52,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="add the probability that each output, or the named one, exceeds X; may be repeated. "
         "Write a negative X as --threshold=-1e-3",
     )
+    laws.add_option(parser, "the model's")
     add("--no-sobol", action="store_true", help="leave out the Sobol indices")
     add(
         "--field",
@@ -61,6 +64,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> None:
     """Print the statistics."""
     model = load(args.model)
+    if args.distribution:
+        model = model.with_distributions(**laws.chosen(args.distribution, model.parameters.names))
     if args.field:
         _print_field(model, args)
         return
@@ -108,7 +113,10 @@ def _add_sobol(outputs: dict[str, Any], model: ReducedModel, args: argparse.Name
 
 
 def _entry(estimate: uq.Estimate, *index: int) -> dict[str, float]:
-    return {"value": float(estimate.value[index]), "error": float(estimate.error[index])}
+    entry = {"value": float(estimate.value[index]), "error": float(estimate.error[index])}
+    if estimate.fit_error is not None and math.isfinite(estimate.fit_error[index]):
+        entry["fit_error"] = float(estimate.fit_error[index])
+    return entry
 
 
 def _print_field(model: ReducedModel, args: argparse.Namespace) -> None:

@@ -3,6 +3,9 @@
 Replacing A, B and C by L A R, L B and C R leaves the output alone, but decides what a short step
 is. Here A becomes nearly orthogonal at the centre of the domain, so that a change of norm ε moves
 it by a fraction ε, whatever units the start came in.
+
+That mixes the states, and so rounds away an output that is far smaller than they are, as under a
+large β. Scaling alone loses nothing, and is then the better choice.
 """
 
 from __future__ import annotations
@@ -16,9 +19,12 @@ from fx_l2rom.reduced.solver import equilibrate
 
 _SWEEPS = 10
 _PROBES = 32
+_LEAST_SIZE = 1e-3
 
 
-def balance(matrices: Terms, thetas: Terms, parts: list[slice] | None) -> Terms:
+def balance(
+    matrices: Terms, thetas: Terms, parts: list[slice] | None, *, mixes: bool = True
+) -> Terms:
     """Change coordinates; with `parts`, by a congruence that keeps the saddle blocks apart.
 
     `thetas` are taken at points all over the domain, the first being its centre.
@@ -30,11 +36,12 @@ def balance(matrices: Terms, thetas: Terms, parts: list[slice] | None) -> Terms:
         raise SingularStart("at the median of μ")
     if parts is None:
         matrices = _transform(matrices, np.diag(rows), np.diag(columns))
-        left, values, right = np.linalg.svd(scaled)
-        matrices = _transform(matrices, (left / np.sqrt(values)).T, right.T / np.sqrt(values))
+        if mixes:
+            left, values, right = np.linalg.svd(scaled)
+            matrices = _transform(matrices, (left / np.sqrt(values)).T, right.T / np.sqrt(values))
     else:
         change = np.diag(np.sqrt(rows) * np.sqrt(columns))
-        for _ in range(_SWEEPS):
+        for _ in range(_SWEEPS if mixes else 1):
             matrices = _transform(matrices, change.T, change)
             matrix = combine(centre, matrices.a)[0]
             change = block_diag(*(_inverse_root(matrix[part]) for part in parts))
@@ -47,6 +54,22 @@ def balance(matrices: Terms, thetas: Terms, parts: list[slice] | None) -> Terms:
     state, dual = (np.hypot.reduce(each, axis=None) for each in (states, duals))
     ratio = np.sqrt(dual) / np.sqrt(state) if state > 0 and dual > 0 else 1.0
     return Terms(matrices.a, matrices.b * ratio, matrices.c / ratio)
+
+
+def relative(thetas: Terms, start: Terms) -> Terms:
+    """Divide the θ of A at each point by the size of a definite start's A, and centre them anew.
+
+    Steps then change A by like fractions where it is small and where it is large.
+    """
+    centre = combine(thetas.a[:1], start.a)[0]
+    traces = np.trace(
+        np.linalg.lstsq(centre, np.hstack(start.a))[0].reshape(len(centre), -1, len(centre)),
+        axis1=0,
+        axis2=2,
+    )
+    sizes = np.maximum(thetas.a @ traces / len(centre), _LEAST_SIZE)
+    scaled = thetas.a / sizes[:, None]
+    return thetas._replace(a=np.vstack([scaled[1:].mean(axis=0), scaled[1:]]))
 
 
 def _transform(matrices: Terms, left: Array, right: Array) -> Terms:

@@ -32,18 +32,20 @@ def gauss_newton(
     strategy, _ = choose_strategy(iterate.objective, unknowns)
     damping = iterate.error**2
     while True:
-        jacobian = Jacobian(iterate)
+        jacobian, unknowns = Jacobian(iterate), unknowns.at(iterate.matrices)
         solver = strategy(jacobian, unknowns)
         if not solver.scale > 0:
             return
         damping = float(np.clip(damping, solver.floor * solver.scale, solver.scale))
         for _ in range(_TRIALS):
             velocity = solver.solve(-iterate.residual, damping)
-            acceleration = solver.solve(-jacobian.curvature(unknowns.expand(velocity)), damping)
+            curvature = jacobian.curvature(unknowns.expand(velocity))
+            if (bend := unknowns.bend(velocity)) is not None:
+                curvature += 2 * jacobian.apply(bend)
+            acceleration = solver.solve(-curvature, damping)
             if np.linalg.norm(acceleration) <= _LARGEST_BEND * np.linalg.norm(velocity):
-                change = unknowns.expand(velocity + acceleration / 2)
-                trial = iterate.objective.at(iterate.matrices.plus(change))
-                trial = _refit_outputs(trial, unknowns, damping)
+                moved = unknowns.moved(iterate.matrices, velocity + acceleration / 2)
+                trial = _refit_outputs(iterate.objective.at(moved), unknowns, damping)
                 if trial.error < iterate.error and admissible(trial.matrices):
                     break
             damping *= _RAISE

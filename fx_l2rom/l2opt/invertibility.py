@@ -26,6 +26,8 @@ _EXCUSE = 0.04  # of the floor that the start sets: no samples justify less
 _ON_THE_LINE = 1e-12
 _QUICK_WORK, _DENSE_WORK = 4e6, 4e8
 _SEARCHES = 3
+# One eigenvalue problem cannot place poles on all the scales of a range of many decades.
+_PIECE, _MOST_CUTS = 1e-4, 5
 
 
 class SingularStart(ValueError):
@@ -73,14 +75,18 @@ class Pencil:
 
 @dataclass(frozen=True)
 class Rays:
-    """The check along rays; where θ is not affine, each ray is cut into `pieces`."""
+    """The check along rays, which are cut where these `shares` of the way are still to go."""
 
     a: Affine
     box: Array
     samples: Array  # points
     affine: bool
-    pieces: int
+    shares: Array  # from 1 down to 0
     floor: float = 0.0
+
+    @property
+    def pieces(self) -> int:
+        return len(self.shares) - 1
 
     def admits(self, matrices: Terms) -> bool:
         """A quick check, for every step."""
@@ -91,7 +97,8 @@ class Rays:
         if not self._passes(matrices.a, ends):
             return None
         proven = self.affine and len(ends) >= 2 ** len(self.box)
-        if proven and self._clearances(matrices.a, ends, np.inf, definite=True).min() > 0:
+        whole = replace(self, shares=self.shares[[0, -1]])
+        if proven and whole._clearances(matrices.a, ends, np.inf, definite=True).min() > 0:
             return "definite"
         return "sampled"
 
@@ -157,8 +164,8 @@ class Rays:
         at_ends: bool = False,
     ) -> Array:
         """Return min |1 + t (ν − 1)| on each ray, or a lower bound of it that is `enough`."""
-        steps = np.linspace(0, 1, self.pieces + 1)[:, None, None]
-        points = (1 - steps) * self.box.mean(axis=1) + steps * ends
+        shares = self.shares[:, None, None]
+        points = shares * self.box.mean(axis=1) + (1 - shares) * ends
         thetas = self.a.coefficients(points.reshape(-1, len(self.box)))
         first, second = thetas[: -len(ends)], thetas[len(ends) :]
         clearances = np.empty(len(first))
@@ -181,7 +188,7 @@ def build_guard(a: Affine, box: Array, points: Array) -> Guard:
     """Return the check that suits the θ of `a`, with a margin that its terms have to spare."""
     slopes = [[theta.derivative(j).factor() for theta in a.thetas] for j in range(len(box))]
     affine = all(rest == ONE for row in slopes for _, rest in row)
-    guard: Guard = Rays(a, box, points, affine, 1 if affine else 64 if len(box) == 1 else 4)
+    guard: Guard = Rays(a, box, points, affine, _shares(a, box, affine))
     if affine:
         spans = np.array([[slope for slope, _ in row] for row in slopes]) * np.diff(box) / 2
         guard = _pencil(a, box, points, spans) or guard
@@ -189,6 +196,18 @@ def build_guard(a: Affine, box: Array, points: Array) -> Guard:
     if clearance <= _ON_THE_LINE:
         raise SingularStart(f"somewhere in {box.tolist()}")
     return replace(guard, floor=_MARGIN * clearance)
+
+
+def _shares(a: Affine, box: Array, affine: bool) -> Array:
+    """Cut the rays evenly where θ is not affine, and again and again where it falls by decades."""
+    even = np.linspace(1, 0, 2 if affine else 65 if len(box) == 1 else 5)
+    centre, moved = box.mean(axis=1), np.eye(len(box), dtype=bool)
+    sizes = np.abs(
+        a.coefficients(np.vstack([centre, *(np.where(moved, side, centre) for side in box.T)]))
+    )
+    falls = np.divide(sizes, sizes[0], out=np.ones(sizes.shape), where=(sizes > 0) & (sizes[0] > 0))
+    cuts = min(int(np.log(falls.min(initial=1.0)) / np.log(_PIECE)), _MOST_CUTS)
+    return np.r_[even[:-1], even[-2] * _PIECE ** np.arange(1, cuts + 1), 0.0]
 
 
 def _pencil(a: Affine, box: Array, points: Array, spans: Array) -> Pencil | None:
@@ -202,7 +221,6 @@ def _pencil(a: Affine, box: Array, points: Array, spans: Array) -> Pencil | None
     ends = a.coefficients(np.where(rising, box.T, box.T[::-1]))
     low, high = ends[:, pivot]
     slope = (ends[1] - ends[0]) / ((high - low) or 1.0)
-    # One eigenvalue problem cannot place poles on all the scales of a range of many decades.
-    knots = high * 1e-4 ** np.arange(5, 0, -1) if low >= 0 else np.empty(0)
+    knots = high * _PIECE ** np.arange(_MOST_CUTS, 0, -1) if low >= 0 else np.empty(0)
     knots = np.r_[low, knots[knots > low], high]
     return Pencil(ends[0] - low * slope, slope, knots, np.sort(a.coefficients(points)[:, pivot]))

@@ -84,6 +84,15 @@ class Objective:
         roots = self.roots[index] / np.linalg.norm(self.roots[index])
         return Objective(self.thetas.rows(index), self.values[index], roots)
 
+    def with_best_outputs(self, matrices: Terms, ridge: float) -> Terms:
+        """Replace C by its least-squares fit; `ridge` is relative to each state's size."""
+        design = self.roots * outer_rows(self.thetas.c, np.nan_to_num(self.at(matrices).states))
+        sizes = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+        damped = np.vstack([design / sizes, ridge * np.eye(len(sizes))])
+        right = np.pad(self.roots * self.values, ((0, len(sizes)), (0, 0)))
+        c = np.linalg.lstsq(damped, right, rcond=1e-15)[0] / sizes[:, None]
+        return matrices._replace(c=c.reshape(self.thetas.c.shape[1], matrices.a.shape[1], -1).mT)
+
     def at(self, matrices: Terms, states: Array | None = None) -> Iterate:
         """Solve the model at every sample, unless its `states` are known."""
         if states is None:

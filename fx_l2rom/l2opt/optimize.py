@@ -3,23 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
-from numbers import Integral, Real
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from fx_l2rom.l2opt.coordinates import balance
-from fx_l2rom.l2opt.problem import Validation, pose
+from fx_l2rom.l2opt.improvement import Improvement, Options
+from fx_l2rom.l2opt.judgement import judged
+from fx_l2rom.l2opt.problem import Validation
 from fx_l2rom.l2opt.samples import check_samples
-from fx_l2rom.l2opt.steps import affordable_steps
-from fx_l2rom.l2opt.training import OPTIMISERS, TOLERANCE, Descent
-from fx_l2rom.l2opt.unknowns import saddle_parts
+from fx_l2rom.l2opt.training import TOLERANCE
 from fx_l2rom.reduced.model import ReducedModel
-from fx_l2rom.reduced.system import System
-
-_BFGS_STEPS_PER_STEP = 4
-_NO_GAIN = "validation showed no gain over the projection, which has bounds or sparsity"
 
 
 def l2_optimize(
@@ -50,7 +42,8 @@ def l2_optimize(
     model
         The start, which fixes the order and the θ. Its D, cost, error bounds and fields are kept.
     points, values
-        The samples, shapes (k, d) and (k, outputs). With one output, (k,) will do.
+        The samples, shapes (k, d) and (k, outputs). With one output, (k,) will do. Data
+        frames and dictionaries are matched by name.
     weights
         Non-negative weights, shape (k,); equal by default.
     method
@@ -59,8 +52,8 @@ def l2_optimize(
         "free" changes every entry. "saddle" keeps A symmetric and the zero blocks of A and B zero.
     validation
         The fraction of the samples to hold back until it is known where overfitting begins; or
-        further samples (points, values), which are never trained on; or None. Fewer than 8
-        samples are not divided.
+        further samples (points, values), which are never trained on; or None. Up to 50
+        samples are cross-validated for the estimate of the error.
     scale_outputs
         Whether to divide each output by its own size. Otherwise the norm is the plain Euclidean.
     max_iterations
@@ -73,67 +66,17 @@ def l2_optimize(
     Returns
     -------
     ReducedModel
-        The fitted model. Its `fit` has the history, the errors and the reason for stopping.
+        The fitted model. Its `fit` has the history, the errors and the reason for stopping. A
+        warning says if it is poor.
     """
-    _check_options(model, method, structure, max_iterations, tolerance)
-    samples = check_samples(model.parameters, points, values, weights, len(model.names))
-    system = model.system.plain(model.parameters.centre)
-    problem = pose(replace(model, system=system), samples, validation, scale_outputs)
-    blocks = _saddle_blocks(system) if structure == "saddle" else None
-    start, is_limited = problem.matrices(system), model.system.rule is not None
-
-    def kept(reason: str, invertibility: str) -> ReducedModel:
-        error, held_error = problem.errors(model.system)
-        idle = Descent(start, (error,), (held_error,), reason, invertibility)
-        return problem.fitted(model.system, idle, method, structure)
-
-    if system.order == 0:
-        return kept("the model has no state", "eigenvalues")
-    if is_limited and problem.held is None:
-        return kept(_NO_GAIN, "definite")
-
-    parts = None if blocks is None else saddle_parts(blocks)
-    start = balance(start, problem.spread, parts)
-    trainer = problem.trainer(start, parts, method, tolerance, progress)
-
-    limit = max_iterations
-    if limit is None:
-        limit = affordable_steps(problem.training, trainer.unknowns)
-        limit *= _BFGS_STEPS_PER_STEP if method == "bfgs" else 1
-    reserved = 0 if problem.training is problem.whole else limit // 3
-    first = trainer.descend(start, problem.training, limit - reserved, problem.held)
-    descent = problem.finish(trainer, first, min(limit - first.steps_tried, reserved))
-    reached = descent.errors[-1], descent.held_errors[-1]
-    if is_limited and not np.less(reached, problem.errors(model.system)).all():
-        return kept(_NO_GAIN, "definite")
-    if len(descent.errors) > 1:
-        system = problem.system(descent.matrices, blocks)
-    return problem.fitted(system, descent, method, structure)
-
-
-def _check_options(
-    model: object, method: str, structure: str, max_iterations: object, tolerance: object
-) -> None:
     if not isinstance(model, ReducedModel):
         raise TypeError(
             f"the start must be a ReducedModel, as from greedy or pod, not {type(model).__name__}"
         )
-    if method not in OPTIMISERS:
-        raise ValueError(f"method must be 'gauss-newton' or 'bfgs', not {method!r}")
-    if structure not in ("free", "saddle"):
-        raise ValueError(f"structure must be 'free' or 'saddle', not {structure!r}")
-    if max_iterations is not None and not (
-        isinstance(max_iterations, Integral) and int(max_iterations) >= 0
-    ):
-        raise ValueError(f"max_iterations must be an integer ≥ 0 or None, not {max_iterations!r}")
-    if not (isinstance(tolerance, Real) and float(tolerance) >= 0):
-        raise ValueError(f"tolerance must be a number ≥ 0, not {tolerance!r}")
-
-
-def _saddle_blocks(system: System) -> tuple[int, int]:
-    if system.blocks is None:
-        raise ValueError(
-            "structure='saddle' needs a start with saddle blocks: a projected model, or a fit of "
-            "one that kept them"
-        )
-    return system.blocks
+    samples = check_samples(model.parameters, points, values, weights, model.names)
+    options = Options(
+        method, structure, validation, scale_outputs, max_iterations, tolerance, progress
+    )
+    improvement = Improvement(model, samples, options)
+    fitted, witnesses = improvement.witnessed()
+    return judged(improvement.problem, fitted, witnesses, model.system)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -10,11 +10,11 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fx_l2rom.l2opt.invertibility import build_guard
+from fx_l2rom.l2opt.coordinates import balance
+from fx_l2rom.l2opt.invertibility import Guard, SingularStart, build_guard
 from fx_l2rom.l2opt.objective import Array, Objective, Terms
 from fx_l2rom.l2opt.samples import Samples, check_samples
 from fx_l2rom.l2opt.training import TOLERANCE, Descent, Trainer
-from fx_l2rom.l2opt.unknowns import select_unknowns
 from fx_l2rom.reduced.affine import Affine
 from fx_l2rom.reduced.model import ReducedModel
 from fx_l2rom.reduced.record import FitRecord
@@ -23,6 +23,35 @@ from fx_l2rom.reduced.system import System
 Validation = float | tuple[ArrayLike, ArrayLike] | None
 
 _SPREAD_POINTS = 512
+_FEWEST_TO_WATCH = 8  # with fewer samples, the one that is held back cannot tell when to stop
+_KEPT_DIGITS = 1e-2  # of a start's error: what a change of coordinates may add to it
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """Samples to train on, and `unseen` ones that have this `share` of the weight of all."""
+
+    training: Objective
+    held: Objective | None
+    unseen: Samples | None
+    share: float
+    is_watched: bool = True
+
+    @property
+    def watched(self) -> Objective | None:
+        """The samples that tell where overfitting begins."""
+        return self.held if self.is_watched else None
+
+    @property
+    def words(self) -> str:
+        if self.unseen is None:
+            return "none"
+        count, rest = len(self.unseen.points), len(self.training.values)
+        return (
+            f"{count} of {count + rest} samples held back"
+            if self.share
+            else f"{count} samples given"
+        )
 
 
 @dataclass(frozen=True)
@@ -33,20 +62,28 @@ class FitProblem:
     samples: Samples
     scales: Array  # (m,)
     whole: Objective
-    training: Objective
-    held: Objective | None
-    share: float  # of the weight of `whole` that is `held`
-    validation: str
-    unseen: Samples | None = None  # those of `held`
+    folds: tuple[Fold, ...]
 
-    def errors(self, system: System) -> tuple[float, float]:
-        """Return the errors of any system on all samples, and on those for validation."""
+    @cached_property
+    def everything(self) -> Fold:
+        return Fold(self.whole, None, None, 0.0)
 
-        def error(samples: Samples) -> float:
-            misses = (system.outputs(samples.points) - samples.values) / self.scales
-            return float(np.linalg.norm(samples.size(misses)))
+    @property
+    def main(self) -> Fold:
+        """The samples that a fit starts with. A few are better not divided."""
+        return self.folds[0] if self.folds and self.folds[0].watched else self.everything
 
-        return error(self.samples), error(self.unseen) if self.unseen else np.nan
+    def error(self, model: ReducedModel, samples: Samples | None = None) -> float:
+        """Return the error of any model, as it answers queries; by default on all samples."""
+        samples = samples or self.samples
+        misses = (model._outputs(samples.points) - samples.values) / self.scales
+        return float(np.linalg.norm(samples.size(misses)))
+
+    @property
+    def spread_of_values(self) -> Array:
+        """Each output's standard deviation; of outputs that are fitted in one norm, the largest."""
+        spread = self.samples.spread()
+        return spread if np.ptp(self.scales) else np.full(len(spread), spread.max())
 
     @property
     def box(self) -> Array:
@@ -59,20 +96,27 @@ class FitProblem:
         """The θ at the parameters' medians, and then at points drawn from their distributions."""
         parameters = self.model.parameters
         points = np.vstack([parameters.centre, parameters.sample(_SPREAD_POINTS)])
+        return self.thetas(points)
+
+    def prepared(
+        self, start: Terms, spread: Terms, parts: list[slice] | None
+    ) -> tuple[Terms, Guard]:
+        """Return the start in good coordinates, and the check that keeps it free of poles."""
+        before = self.whole.at(start)
+        mixed = balance(start, spread, parts)
+        change = np.linalg.norm(self.whole.at(mixed).residual - before.residual)
+        if change <= _KEPT_DIGITS * before.error + TOLERANCE:
+            with suppress(SingularStart):
+                return mixed, self.guard(mixed)
+        scaled = balance(start, spread, parts, mixes=False)
+        return scaled, self.guard(scaled)
+
+    def thetas(self, points: Array) -> Terms:
         return _thetas(self.model.system, points)
 
-    def trainer(
-        self,
-        start: Terms,
-        parts: list[slice] | None = None,
-        method: str = "gauss-newton",
-        tolerance: float = TOLERANCE,
-        progress: Callable[[], None] | None = None,
-    ) -> Trainer:
-        a = Affine(self.model.system.a.thetas, start.a)
-        guard = build_guard(a, self.box, self.samples.points)
-        unknowns = select_unknowns(start, self.spread, parts)
-        return Trainer(method, unknowns, guard, tolerance, progress)
+    def guard(self, matrices: Terms) -> Guard:
+        a = Affine(self.model.system.a.thetas, matrices.a)
+        return build_guard(a, self.box, self.samples.points)
 
     def matrices(self, system: System) -> Terms:
         return Terms(system.a.terms, system.b.terms[:, :, None], system.c.terms / self._column)
@@ -87,13 +131,14 @@ class FitProblem:
             blocks,
         )
 
-    def finish(self, trainer: Trainer, first: Descent, limit: int) -> Descent:
+    def finish(self, trainer: Trainer, first: Descent, fold: Fold, limit: int) -> Descent:
         """Train on the samples that `first` held back too, if there are any."""
-        if self.training is self.whole:
-            return first
-        return trainer.finish(first, self.whole, self.share, limit)
+        return trainer.finish(first, self.whole, fold.share, limit) if fold.share else first
 
     def fitted(self, system: System, descent: Descent, method: str, structure: str) -> ReducedModel:
+        """Return the model, with the error that it had on the samples while they were held back."""
+        domain = self.samples.covered_box(self.model.parameters)
+        model = replace(self.model, system=system, domain=domain)
         record = FitRecord(
             method=method,
             structure=structure,
@@ -102,11 +147,10 @@ class FitProblem:
             reason=descent.reason,
             training_error=descent.errors[-1],
             validation_error=descent.held_errors[-1],
-            validation=self.validation,
+            validation=self.main.words,
             invertibility=descent.invertibility,
         )
-        domain = self.samples.covered_box(self.model.parameters)
-        return replace(self.model, system=system, fit=record, domain=domain)
+        return replace(model, fit=record)
 
     @property
     def _column(self) -> Array:
@@ -119,15 +163,13 @@ def pose(
     """Scale the samples and set aside those for validation."""
     scales = _output_scales(model.system, samples, scale_outputs)
     whole = _objective(model.system, samples, scales)
-    unvalidated = FitProblem(model, samples, scales, whole, whole, None, 0.0, "none")
     if isinstance(validation, tuple | list) and len(validation) == 2:
         try:
-            unseen = check_samples(model.parameters, *validation, outputs=len(scales))
+            unseen = check_samples(model.parameters, *validation, outputs=model.names)
         except (TypeError, ValueError) as error:
             raise type(error)(f"validation: {error}") from error
-        held = _objective(model.system, unseen, scales)
-        words = f"{len(unseen.points)} samples given"
-        return replace(unvalidated, held=held, validation=words, unseen=unseen)
+        given = Fold(whole, _objective(model.system, unseen, scales), unseen, 0.0)
+        return FitProblem(model, samples, scales, whole, (given,))
 
     if not isinstance(validation, Real | None):
         raise TypeError(
@@ -135,16 +177,22 @@ def pose(
         )
     if validation is not None and not 0 <= validation < 1:
         raise ValueError(f"the fraction to hold back must lie in [0, 1), not {validation}")
-    kept, back = samples.split(float(validation or 0.0))
-    if len(back) == 0:
-        return unvalidated
-    return replace(
-        unvalidated,
-        training=whole.subset(kept),
-        held=whole.subset(back),
-        share=float(samples.weights[back].sum()),
-        validation=f"{len(back)} of {len(samples.points)} samples held back",
-        unseen=samples.subset(back),
+    folds = folds_of(samples, whole, float(validation or 0.0))
+    return FitProblem(model, samples, scales, whole, folds)
+
+
+def folds_of(samples: Samples, whole: Objective, fraction: float) -> tuple[Fold, ...]:
+    """Hold back a `fraction` of the samples in several ways."""
+    count = len(samples.points)
+    return tuple(
+        Fold(
+            whole.subset(np.delete(np.arange(count), back)),
+            whole.subset(back),
+            samples.subset(back),
+            float(samples.weights[back].sum()),
+            count >= _FEWEST_TO_WATCH,
+        )
+        for back in samples.folds(fraction)
     )
 
 

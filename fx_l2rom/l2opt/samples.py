@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +10,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from fx_l2rom.l2opt.objective import Array
 from fx_l2rom.parameters.distributions import probabilities
+from fx_l2rom.parameters.named import by_name, is_table
 from fx_l2rom.parameters.space import Parameters, real_array
 
 Index = NDArray[np.intp]
 
-_FEWEST_TO_SPLIT = 8
+_FEWEST_TO_HOLD_BACK, _MOST_FOLDS = 3, 7
+_ROUNDING = 1e-10
+_PLAIN = 0.1  # a difference in probability that shows in any statistic
+_KOLMOGOROV = 1.8  # times 1 / √n: by chance, three samples in a thousand lie further off
 # By chance, n random points leave an end so many times their widest gap once in (n + 3 choose 4).
 _END_GAPS = 4
 _LARGEST_END = 1 / 3  # of the probability, however few the samples are
@@ -37,10 +42,12 @@ class Samples:
         weights = self.weights[index]
         return Samples(self.points[index], self.values[index], weights / weights.sum())
 
-    def split(self, fraction: float) -> tuple[Index, Index]:
-        """Return which samples to train on and which to hold back; too few are not divided."""
+    def folds(self, fraction: float) -> list[Index]:
+        """Return sets of samples to hold back in turn, each about this `fraction` of them."""
         count, dimension = self.points.shape
-        wanted = max(1, round(fraction * count)) if fraction and count >= _FEWEST_TO_SPLIT else 0
+        if not fraction or count < _FEWEST_TO_HOLD_BACK:
+            return []
+        wanted = min(max(1, round(fraction * count)), count - 1)
         # Without its corners a fit would be judged on extrapolation, which is not its job.
         extreme = (self.points == self.points.min(axis=0)) | (
             self.points == self.points.max(axis=0)
@@ -50,9 +57,39 @@ class Samples:
             inner = np.arange(count)
         if dimension > 1:
             inner = np.random.default_rng(0).permutation(inner)
-        wanted = min(wanted, count - 1)
-        held = np.sort(inner[((np.arange(wanted) + 0.5) * len(inner) / max(wanted, 1)).astype(int)])
-        return np.setdiff1d(np.arange(count), held), held
+        turns = min(max(round(len(inner) / wanted), 1), _MOST_FOLDS)
+        places = np.arange(wanted) + (0.5 + np.arange(turns)[:, None] / turns) % 1
+        return list(np.sort(inner[(places * len(inner) / wanted).astype(int)], axis=1))
+
+    def spread(self) -> Array:
+        """Return each output's standard deviation, or for a constant one its rounding."""
+        return np.maximum(
+            self.size(self.values - self.weights @ self.values), _ROUNDING * self.size(self.values)
+        )
+
+    def strangers(self, parameters: Parameters) -> tuple[str, ...]:
+        """Name the parameters whose samples plainly do not follow their distribution.
+
+        This is Kolmogorov's test on the distinct values, so that a grid passes. Parameters that
+        should be independent must not be correlated either.
+        """
+        names, laws = np.array(parameters.names), parameters.distributions.values()
+        levels = np.array(list(map(probabilities, laws, self.points.T)))
+        is_strange = np.zeros(len(names), dtype=bool)
+        for column, own in enumerate(levels):
+            distinct, group = np.unique(own, return_inverse=True)
+            masses = np.bincount(group, self.weights)
+            distance = np.abs(np.cumsum(masses) - masses / 2 - distinct).max()
+            is_strange[column] = distance > max(_PLAIN, _KOLMOGOROV * np.linalg.norm(masses))
+        if parameters.covariance is None:
+            centred = levels - (levels @ self.weights)[:, None]
+            covariance = centred * self.weights @ centred.T
+            sizes = np.outer(*[np.sqrt(covariance.diagonal()) + _ROUNDING] * 2)
+            chance = max(3 * _PLAIN, 2 * _KOLMOGOROV * np.linalg.norm(self.weights))
+            is_strange |= (
+                np.abs(covariance - np.diag(covariance.diagonal())) > chance * sizes
+            ).any(axis=0)
+        return tuple(names[is_strange].tolist())
 
     def covered_box(self, parameters: Parameters) -> Array:
         """Return the points' box (d, 2), stretched to the bounds across gaps like their own.
@@ -86,7 +123,7 @@ def check_samples(
     points: ArrayLike,
     values: ArrayLike,
     weights: ArrayLike | None = None,
-    outputs: int | None = None,
+    outputs: Sequence[str] | None = None,
 ) -> Samples:
     """Check the samples, drop those of weight 0, and average those at the same point."""
     require_parameters(parameters)
@@ -94,13 +131,16 @@ def check_samples(
     count = len(batch)
     if count == 0:
         raise ValueError("a fit needs at least one sample")
-    table = finite_array(values, "values")
+    table = finite_array(
+        by_name(values, outputs, "values") if outputs and is_table(values) else values, "values"
+    )
+    width = len(outputs or ())
     shape = table.shape
     if table.ndim < 2:
         table = table.reshape((1, -1) if single else (-1, 1))
-    if table.shape != (count, outputs or table.shape[1]) or table.size == 0:
+    if table.shape != (count, width or table.shape[1]) or table.size == 0:
         raise ValueError(
-            f"values must have shape ({count}, {outputs or 'outputs'}), a row for each point, "
+            f"values must have shape ({count}, {width or 'outputs'}), a row for each point, "
             f"not {shape}"
         )
     masses = np.ones(count) if weights is None else np.atleast_1d(finite_array(weights, "weights"))

@@ -1,4 +1,4 @@
-"""Starting models made from samples alone.
+"""Starting models that are sums of fractions, chosen for the samples.
 
 A diagonal system is a sum of fractions c / (1 + a·ξ(μ)), where ξ holds the θ of A mapped to
 [−1, 1]. With ‖a‖₁ < 1 no denominator vanishes, and the c follow from linear least squares. So we
@@ -12,39 +12,37 @@ from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import linprog
 
 from fx_l2rom.l2opt.objective import Array, Objective, Terms, outer_rows
+from fx_l2rom.l2opt.ranges import Ranges
 
 _MOST_SAMPLES = 600
 _DIRECTIONS = 300
 _STRENGTHS = 1 - np.array([0.7, 0.4, 0.2, 0.1, 0.05, 0.02, 5e-3, 1e-3, 1e-4, 1e-5, 1e-6])
 _RIDGE = 1e-3
 _SWEEPS = 2
+_STEEPEST = 40.0  # the factor by which a fraction may rise without a sample on the way
 
 
 class Dictionary:
-    """Fractions that are safe on the domain, whose θ of A at `probes` (k, Q) cover its range."""
+    """Fractions that are safe on the domain."""
 
-    def __init__(self, objective: Objective, probes: Array) -> None:
+    def __init__(self, objective: Objective, ranges: Ranges) -> None:
         count = len(objective.values)
         if count > _MOST_SAMPLES:
             chosen = np.random.default_rng(0).choice(count, _MOST_SAMPLES, replace=False)
             objective = objective.subset(np.sort(chosen))
         self._objective, thetas = objective, objective.thetas
-        self._denominators, self._steepness = _denominators(thetas.a, np.vstack([probes, thetas.a]))
+        self._denominators, self._steepness = _denominators(thetas.a, ranges)
         self._states = thetas.b[:, :1] / (thetas.a @ self._denominators.T)
         columns = objective.roots * thetas.c[:, :1] * self._states
         self._columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
         left, values, _ = np.linalg.svd(objective.roots * objective.values, full_matrices=False)
         self._target = left[:, :20] * values[:20]
 
-    def start(self, order: int, fractions: int, steepest: float) -> Terms:
-        """Return the projection to `order` of a sum of so many `fractions`.
-
-        None of them rises by more than the factor `steepest` without a sample on the way.
-        """
-        allowed = self._steepness <= steepest
+    def start(self, order: int, fractions: int) -> Terms:
+        """Return the projection to `order` of a sum of so many `fractions`."""
+        allowed = self._steepness <= _STEEPEST
         chosen: list[int] = []
         for _ in range(fractions):
             chosen.append(self._best_beside(chosen, allowed))
@@ -78,16 +76,9 @@ class Dictionary:
         return int(np.argmax(np.where(allowed, gains, -2.0)))
 
 
-def _denominators(seen: Array, probes: Array) -> tuple[Array, Array]:
+def _denominators(seen: Array, ranges: Ranges) -> tuple[Array, Array]:
     """Return positive combinations of θ (fractions, Q), and their largest jumps between samples."""
-    base = _positive_combination(probes)
-    ratios = probes / (probes @ base)[:, None]
-    low, high = ratios.min(axis=0), ratios.max(axis=0)
-    varying = high - low > 1e-12 * np.abs(ratios).max(axis=0)
-    # ξ = θ mapping / θ base
-    mapping = (2 * np.eye(len(base)) - np.outer(base, low + high))[:, varying]
-    mapping /= (high - low)[varying]
-
+    base, mapping = ranges.base, ranges.mapping
     count = mapping.shape[1]
     if 3**count <= _DIRECTIONS:
         signs = np.array(list(product((-1.0, 0.0, 1.0), repeat=count)))
@@ -103,18 +94,3 @@ def _denominators(seen: Array, probes: Array) -> tuple[Array, Array]:
     values = 1 + (seen @ mapping / (seen @ base)[:, None]) @ slopes.T
     values = np.sort(np.vstack([values, 1 - np.abs(slopes).sum(axis=1)]), axis=0)
     return base + slopes @ mapping.T, (values[1:] / values[:-1]).max(axis=0)
-
-
-def _positive_combination(thetas: Array) -> Array:
-    """Return the g for which θ·g is nearest to the constant 1, in the largest difference."""
-    sizes = np.maximum(np.abs(thetas).max(axis=0), 1e-300)
-    constant = np.flatnonzero((np.ptp(thetas, axis=0) == 0) & (thetas[0] != 0))
-    if len(constant):
-        return np.eye(len(sizes))[constant[0]] / thetas[0, constant[0]]
-    ones = np.ones((len(thetas), 1))
-    limits = np.block([[thetas / sizes, -ones], [-thetas / sizes, -ones]])
-    costs = np.eye(len(sizes) + 1)[-1]
-    best = linprog(costs, limits, np.vstack([ones, -ones]), bounds=(None, None))
-    if not (best.success and (thetas / sizes @ best.x[:-1]).min() > 0):
-        raise ValueError("no combination of a_thetas is positive on the whole domain; include 1")
-    return best.x[:-1] / sizes

@@ -7,14 +7,18 @@ decides how the step is found:
 - With few rows, p = Jᵀ (J Jᵀ + λ)⁻¹ r, and J Jᵀ comes from the factors of the rows.
 - Otherwise conjugate gradients need products with J alone. Each block of Jᵀ J is close to a
   Kronecker product, whose inverse is the preconditioner.
+
+The first two take a Cholesky factor, which is ten times cheaper, for as long as λ is large enough.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, lru_cache
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import eye_array
 from scipy.sparse.linalg import LinearOperator, cg
 
@@ -25,6 +29,7 @@ from fx_l2rom.reduced.affine import chunks
 _DENSE_WORK = 2.5e8
 _SAMPLE_ROWS = 1200
 _CG_STEPS = 30
+_SAFE = 1e-12  # of a Gram matrix's trace: the damping that leaves its Cholesky factor four digits
 _WORK, FEWEST_STEPS, _MOST_STEPS = 3e11, 9, 300
 
 
@@ -76,34 +81,61 @@ def dense_jacobian(jacobian: Jacobian, unknowns: Unknowns) -> Array:
 
 def by_decomposition(jacobian: Jacobian, unknowns: Unknowns) -> Solver:
     matrix = dense_jacobian(jacobian, unknowns)
-    # LAPACK is faster on the tall one of J and Jᵀ.
-    if matrix.shape[0] < matrix.shape[1]:
-        right, values, left = np.linalg.svd(matrix.T, full_matrices=False)
-    else:
-        first, values, second = np.linalg.svd(matrix, full_matrices=False)
-        left, right = first.T, second.T
+    is_wide = matrix.shape[0] < matrix.shape[1]
+    tall = matrix.T if is_wide else matrix  # LAPACK is faster on it
+    gram, decomposed = _Gram(tall.T @ tall), cache(lambda: np.linalg.svd(tall, full_matrices=False))
 
     def solve(residual: Array, damping: float) -> Array:
-        return right @ (values / (values**2 + damping) * (left @ residual.ravel()))
+        residual = residual.ravel()
+        if gram.is_safe(damping):
+            return (
+                tall @ gram.solve(residual, damping)
+                if is_wide
+                else gram.solve(residual @ tall, damping)
+            )
+        first, values, second = decomposed()
+        left, right = (second, first) if is_wide else (first.T, second.T)
+        return right @ (values / (values**2 + damping) * (left @ residual))
 
-    return Solver(solve, values[0] ** 2, 1e-30)
+    return Solver(solve, gram.norm, 1e-30)
 
 
 def in_sample_space(jacobian: Jacobian, unknowns: Unknowns) -> Solver:
     shape = jacobian.iterate.residual.shape
-    gram = np.zeros((shape[0] * shape[1],) * 2)
+    sums = np.zeros((shape[0] * shape[1],) * 2)
     for block in unknowns.blocks:
         thetas, pairs = _row_factors(jacobian, block)
         products = sum((p @ r.T) * (q @ s.T) for p, q in pairs for r, s in pairs)
-        gram += (thetas @ thetas.T) * products
-    values, vectors = np.linalg.eigh(gram)
-    values = np.maximum(values, 0.0)
+        sums += (thetas @ thetas.T) * products
+    gram = _Gram(sums)
 
     def solve(residual: Array, damping: float) -> Array:
-        multipliers = vectors @ (residual.ravel() @ vectors / (values + damping))
+        multipliers = gram.solve(residual.ravel(), damping)
         return unknowns.restrict(jacobian.transposed(multipliers.reshape(shape)))
 
-    return Solver(solve, values[-1], 1e-15)
+    return Solver(solve, gram.norm, 1e-15)
+
+
+class _Gram:
+    """Solves with G + λ, for a positive semidefinite G."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._trace, unit = matrix.trace(), np.eye(len(matrix))
+        self._factor = lru_cache(1)(
+            lambda damping: cho_factor(matrix + damping * unit, check_finite=False)
+        )
+        self._decomposed = cache(lambda: np.linalg.eigh(matrix))
+        column = matrix[matrix.diagonal().argmax()] / (self._trace or 1.0)
+        self.norm = float(np.linalg.norm(matrix @ column) / (np.linalg.norm(column) or 1.0))
+
+    def is_safe(self, damping: float) -> bool:
+        return bool(damping > _SAFE * self._trace)
+
+    def solve(self, right: Array, damping: float) -> Array:
+        if self.is_safe(damping):
+            return cho_solve(self._factor(damping), right, check_finite=False)
+        values, vectors = self._decomposed()
+        return vectors @ (right @ vectors / (np.maximum(values, 0.0) + damping))
 
 
 def by_conjugate_gradients(jacobian: Jacobian, unknowns: Unknowns) -> Solver:
@@ -149,9 +181,9 @@ def _row_factors(jacobian: Jacobian, block: Block) -> tuple[Array, list[tuple[Ar
     duals = jacobian.duals().reshape(samples * outputs, -1)
     if block.matrix == 1:
         return thetas, [(duals[:, block.rows], np.ones((len(duals), 1)))]
-    pairs = [(-duals[:, block.rows], states[:, block.columns])]
+    pairs = [(-duals[:, block.rows], block.seen(states[:, block.columns]))]
     if block.mirrored:
-        pairs.append((states[:, block.rows], -duals[:, block.columns]))
+        pairs.append((states[:, block.rows], -block.seen(duals[:, block.columns])))
     return thetas, pairs
 
 
@@ -173,7 +205,7 @@ def _kronecker_factors(jacobian: Jacobian, block: Block) -> tuple[Array, Array, 
         left = jacobian.duals(chunk)[:, :, block.rows]
         right = thetas[chunk]
         if block.matrix == 0:
-            right = outer_rows(right, states[chunk, block.columns])
+            right = outer_rows(right, block.seen(states[chunk, block.columns]))
         weighted_left = (left * np.linalg.norm(right, axis=1)[:, None, None]).reshape(-1, rows)
         weighted_right = right * np.linalg.norm(left, axis=(1, 2))[:, None]
         left_sum += weighted_left.T @ weighted_left

@@ -31,6 +31,7 @@ _STALL = 1e-3
 # A model does not overfit if its error on unseen samples is within this factor of the best such
 # error so far, or below its own training error.
 _NEAR_BEST = 1.05
+_NEAR_A_POLE = "further steps brought A(μ) too near to singular between the samples"
 
 
 @dataclass(frozen=True)
@@ -48,13 +49,19 @@ class Descent:
 
 @dataclass(frozen=True)
 class Trainer:
-    """An optimiser with what it may change, and its rules for stopping."""
+    """An optimiser with what it may change, and its rules for stopping.
+
+    One that `roams` may pass through models with poles, though it never returns one. From a poor
+    start the way to a good model often leads there, and a guard on every step would block it.
+    """
 
     method: str
     unknowns: Unknowns
     guard: Guard
     tolerance: float
     progress: Callable[[], None] | None = None
+    roams: bool = False
+    lenience: int = 1  # times the patience: steps for which the error on unseen samples may be up
 
     def descend(
         self,
@@ -68,8 +75,8 @@ class Trainer:
         optimiser, patience = OPTIMISERS[self.method]
         iterate = objective.at(matrices)
         errors, held_errors = [iterate.error], [held.at(matrices).error if held else np.nan]
-        trusted = {0: matrices}
-        steps = optimiser(iterate, self.unknowns, self.guard.admits)
+        trusted, least = {0: matrices}, held_errors[0]
+        steps = optimiser(iterate, self.unknowns, lambda m: self.roams or self.guard.admits(m))
         reason = "reached the limit of iterations"
         for step in range(1, limit + 1):
             previous, following = iterate, next(steps, None)
@@ -81,27 +88,30 @@ class Trainer:
             held_errors.append(held.at(iterate.matrices).error if held else np.nan)
             if self.progress is not None:
                 self.progress()
-            near = max(_NEAR_BEST * min(held_errors), iterate.error)
-            if held is None or held_errors[-1] <= min(near, held_errors[0]):
+            near = max(_NEAR_BEST * least, iterate.error)
+            is_good = held is None or held_errors[-1] <= min(near, held_errors[0])
+            if is_good and (not self.roams or self.guard.admits(iterate.matrices)):
                 # Earlier models are kept at doubling intervals, in case the dense check fails.
                 trusted = {k: kept for k, kept in trusted.items() if k.bit_count() <= 1}
-                trusted[step] = iterate.matrices
+                trusted[step], least = iterate.matrices, min(least, held_errors[-1])
             if stop := self._reason_to_stop(iterate, previous, errors, patience, target):
                 reason = stop
                 break
-            if step - max(trusted) >= patience:
+            if step - max(trusted) >= patience * self.lenience:
                 break
 
         tried = len(errors) - 1
         if max(trusted) < tried:
-            reason = "further steps raised the error on the validation samples"
+            reason = (
+                "further steps raised the error on the validation samples" if held else _NEAR_A_POLE
+            )
         for step in sorted(trusted, reverse=True):
             # The start sets the margin, so it need not keep it.
             guard = self.guard if step else replace(self.guard, floor=0.0)
             if invertibility := guard.verdict(trusted[step]):
                 path = tuple(errors[: step + 1]), tuple(held_errors[: step + 1])
                 return Descent(trusted[step], *path, reason, invertibility, step < tried, tried)
-            reason = "further steps brought A(μ) too near to singular between the samples"
+            reason = _NEAR_A_POLE
         raise SingularStart("between the samples")
 
     def finish(self, first: Descent, objective: Objective, share: float, limit: int) -> Descent:

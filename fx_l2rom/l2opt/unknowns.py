@@ -4,11 +4,14 @@ The free structure changes every entry. The saddle structure changes, in each te
 the blocks that are not zero in the start, and mirrors those of A; this projects the gradient onto
 saddle systems. Either way a block's terms are recombined so that their coefficients are orthonormal
 over the domain, which centres and scales θ and drops its linear dependencies.
+
+The definite structure writes A = Σ φ_v(μ) L_v L_vᵀ with φ_v ≥ 0, and changes the factors L_v. Such
+an A has no pole, whatever the steps are.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, combinations_with_replacement, pairwise
 
 import numpy as np
@@ -29,15 +32,20 @@ class Block:
     mirrored: bool
     mixing: Array  # (Q, k): the change of term q is Σ_j mixing[q, j] unknowns[j]
     shape: tuple[int, int, int]  # of the unknowns
+    factor: Array | None = None  # L, if the unknowns are its change
 
     @property
     def size(self) -> int:
         return self.shape[0] * self.shape[1] * self.shape[2]
 
+    def seen(self, rows: Array) -> Array:
+        """Return rows of the block's width as the unknowns' columns meet them."""
+        return rows if self.factor is None else rows @ self.factor
+
 
 @dataclass(frozen=True)
 class Unknowns:
-    """A linear map from a vector to a change of the matrices."""
+    """A map from a vector to a change of the matrices: `expand` is linear, and `bend` the rest."""
 
     blocks: tuple[Block, ...]
     shapes: tuple[tuple[int, ...], ...]
@@ -51,9 +59,35 @@ class Unknowns:
         spans = zip(self.blocks, pairwise(ends), strict=True)
         return [vector[start:end].reshape(block.shape) for block, (start, end) in spans]
 
+    def at(self, matrices: Terms) -> Unknowns:
+        """Return the map around these matrices."""
+        factored = [block for block in self.blocks if block.factor is not None]
+        if not factored:
+            return self
+        unmixing = np.linalg.pinv(np.hstack([block.mixing for block in factored]), rcond=0.0)
+        values, axes = np.linalg.eigh(np.tensordot(unmixing, matrices.a, 1))
+        factors = axes * np.sqrt(np.abs(values))[:, None]
+        blocks = (replace(b, factor=f) for b, f in zip(factored, factors, strict=True))
+        return replace(self, blocks=(*blocks, *self.blocks[len(factored) :]))
+
+    def bend(self, vector: Array) -> Terms | None:
+        """Return the part of the change that is quadratic in `vector`, if there is one."""
+        if self.blocks[0].factor is None:
+            return None
+        change = Terms(*(np.zeros(shape) for shape in self.shapes))
+        for block, part in zip(self.blocks, self.split(vector), strict=True):
+            if block.factor is not None:
+                change.a[:] += block.mixing[:, :, None] * (part @ part.mT)
+        return change
+
+    def moved(self, matrices: Terms, vector: Array) -> Terms:
+        linear, bend = matrices.plus(self.expand(vector)), self.bend(vector)
+        return linear if bend is None else linear.plus(bend)
+
     def expand(self, vector: Array) -> Terms:
         change = Terms(*(np.zeros(shape) for shape in self.shapes))
         for block, part in zip(self.blocks, self.split(vector), strict=True):
+            part = part if block.factor is None else part @ block.factor.T
             terms = (block.mixing @ part.reshape(len(part), -1)).reshape(-1, *block.shape[1:])
             change[block.matrix][:, block.rows, block.columns] += terms
             if block.mirrored:
@@ -67,7 +101,7 @@ class Unknowns:
             terms = change[block.matrix][:, block.rows, block.columns]
             if block.mirrored:
                 terms = terms + change.a[:, block.columns, block.rows].mT
-            parts.append((block.mixing.T @ terms.reshape(len(terms), -1)).ravel())
+            parts.append((block.mixing.T @ block.seen(terms).reshape(len(terms), -1)).ravel())
         return np.concatenate(parts)
 
 
@@ -98,6 +132,15 @@ def select_unknowns(matrices: Terms, thetas: Terms, parts: list[slice] | None) -
             mirrored = patterned and matrix == 0
             blocks.append(Block(matrix, rows, columns, mirrored, mixing, shape))
     return Unknowns(tuple(blocks), tuple(terms.shape for terms in matrices))
+
+
+def definite_unknowns(matrices: Terms, thetas: Terms, cone: Array) -> Unknowns:
+    """Lay out the definite structure, for φ = θ `cone`."""
+    free, order = select_unknowns(matrices, thetas, None), matrices.a.shape[1]
+    factored = (
+        Block(0, _ALL, _ALL, True, phi[:, None], (1, order, order), np.eye(order)) for phi in cone.T
+    )
+    return replace(free, blocks=(*factored, *(block for block in free.blocks if block.matrix)))
 
 
 def _whitening(thetas: Array) -> Array:

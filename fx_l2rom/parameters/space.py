@@ -23,6 +23,7 @@ from fx_l2rom.parameters.distributions import (
     trained_range,
 )
 from fx_l2rom.parameters.gauss import gauss_rule
+from fx_l2rom.parameters.named import by_name
 from fx_l2rom.parameters.region import Ball
 from fx_l2rom.parameters.theta import Theta
 
@@ -202,12 +203,14 @@ class Parameters:
         """Return `points` as a finite array (n, d), and whether they were a single point.
 
         A single point has shape (d,). With one parameter it is a number, and (n,) is n points.
-        With none it may be None.
+        With none it may be None. A dictionary or a data frame is matched by name.
         """
         if points is None and self._distributions:
             raise TypeError(f"give a value of the parameters {', '.join(self.names)}")
-        points = () if points is None else points
-        array, count = real_array(points, "points"), len(self._distributions)
+        named = () if points is None else by_name(points, self.names, "points")
+        array, count = real_array(named, "points"), len(self._distributions)
+        if named is not points and array.shape == (1,):
+            array = array.reshape(())  # One named number is one point.
         single = array.shape == (() if count == 1 else (count,))
         if single or (array.ndim == 1 and (count == 1 or array.size == 0)):
             array = array.reshape(1 if single else len(array), count)

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 
 from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.basis import Basis, Snapshots
-from fx_l2rom.l2opt.optimize import l2_optimize
-from fx_l2rom.l2opt.samples import require_parameters
+from fx_l2rom.l2opt.improvement import Improvement, Options
+from fx_l2rom.l2opt.samples import check_samples, require_parameters
 from fx_l2rom.models.model import Model, discretisation
 from fx_l2rom.projection.arguments import training_points
 from fx_l2rom.projection.fields import field, norm_of
@@ -110,14 +110,11 @@ def _fit(
     system = replace(old.system, c=c, d=Affine.of([], c.shape[:1]))
     labels = tuple(f"{name} mode {k}" for k in range(modes.shape[1]))
     values = store.coordinates.T @ modes
-    best = l2_optimize(
-        ReducedModel(start.parameters, system, labels),
-        points,
-        values,
-        weights=weights,
-        method=method,
-        scale_outputs=False,
+    samples, options = (
+        check_samples(start.parameters, points, values, weights),
+        Options(method, scale_outputs=False),
     )
+    best = Improvement(ReducedModel(start.parameters, system, labels), samples, options).model
     parts = [(theta, basis, term) for theta, term in best.system.c.items()]
     lift = Affine(old.system.d.thetas, old.system.d.terms @ old.basis.T)
     fitted = field(operators, name, best.system, parts, lift)

@@ -91,6 +91,12 @@ class ReducedModel:
             raise ValueError(
                 f"this model's parameters are {self.trained.names}, not {self.parameters.names}"
             )
+        if (
+            self.fit
+            and self.fit.output_errors is not None
+            and self.fit.output_errors.shape != (len(self.names),)
+        ):
+            raise ValueError("the record of the fit needs one error for each output")
         if not set(self.fields) <= set(FIELD_NAMES):
             raise ValueError(f"fields are called {FIELD_NAMES}, not {tuple(self.fields)}")
         if self.fitted_cost is not None and self.fitted_cost.d.shape != (1,):
@@ -141,7 +147,11 @@ class ReducedModel:
         if own.covariance is None:
             laws = {**own.distributions, **distributions}
             own = Parameters(**{name: laws[name] for name in self.parameters.names})
-        return replace(self, parameters=own, trained=self.trained or self.parameters)
+        record = self.fit
+        if record is not None:
+            doubted = () if parameters else (n for n in record.doubted if n not in distributions)
+            record = replace(record, doubted=tuple(doubted))
+        return replace(self, parameters=own, trained=self.trained or self.parameters, fit=record)
 
     def output(self, points: ArrayLike | None = None) -> Array:
         """Return the outputs at `points` (n, d), shape (n, outputs)."""
@@ -150,7 +160,7 @@ class ReducedModel:
             values = self._poles.output(point)
             return values[None] if is_batch else values
         batch, single = self._query(points)
-        values = (self._poles or self.system).outputs(batch)
+        values = self._outputs(batch)
         return values[0] if single else values
 
     def gradient(self, points: ArrayLike) -> Array:
@@ -264,6 +274,9 @@ class ReducedModel:
             raise ValueError(f"this model has no {wanted}: it was fitted to samples, not projected")
         return self.projection
 
+    def _outputs(self, batch: Array) -> Array:
+        return (self._poles or self.system).outputs(batch)
+
     def _costs(self, batch: Array) -> Array:
         projection = self._projected("cost")
         if self.fitted_cost is None:
@@ -277,7 +290,7 @@ class ReducedModel:
         pairs = zip(self.system.parts, projection.system.parts, strict=True)
         if self.fitted_cost is None and all(np.array_equal(a.terms, b.terms) for a, b in pairs):
             return projection.outputs_and_costs(batch)
-        return np.column_stack([(self._poles or self.system).outputs(batch), self._costs(batch)])
+        return np.column_stack([self._outputs(batch), self._costs(batch)])
 
     def _carried_fields(self) -> Mapping[str, Field]:
         if not self.fields:

@@ -121,7 +121,9 @@ def _controls(contest: Contest, show: Show) -> Iterator[str]:
         if contest.pictures
         else "The coefficient."
     )
-    yield show("controls", maps.gallery(contest, items), caption)
+    values = np.concatenate([image.ravel() for image in contest.coefficient.images])
+    if contest.pictures or np.nanmax(values, initial=-np.inf) > np.nanmin(values, initial=np.inf):
+        yield show("controls", maps.gallery(contest, items), caption)
     if contest.numbers:
         rows = enumerate(zip(*contest.numbers.values(), strict=True))
         yield markup.table(

@@ -80,9 +80,8 @@ def measured(value: float, error: float) -> str:
 
 def run(summary: Mapping[str, Any]) -> Iterator[str]:
     """Give the settings, the timings and the versions."""
-    unused = (
-        {"coarse", "modes", "snapshots", "enrich"} if not summary["settings"]["coarse"] else set()
-    )
+    is_multiscale = summary["settings"].get("coarse")
+    unused = set() if is_multiscale else {"coarse", "modes", "snapshots", "enrich"}
     yield markup.heading("The run")
     yield markup.facts(
         {

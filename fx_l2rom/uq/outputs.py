@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -32,16 +32,18 @@ class OutputSample:
 
     Each statistic is an `Estimate` of shape (m,), with one entry for each of `names`. Its error
     comes from the scatter of so many `replicates`, which for given points is one for each.
+    `fit_errors` are the root mean square errors of a fitted model's outputs.
     """
 
     names: tuple[str, ...]
     points: Array
     values: Array
     replicates: int = REPLICATES
+    fit_errors: Array | None = None
 
     def mean(self) -> Estimate:
         """Return the mean."""
-        return self._mean(self.values)
+        return self._fitted(self._mean(self.values))
 
     def std(self) -> Estimate:
         """Return the standard deviation."""
@@ -50,7 +52,7 @@ class OutputSample:
         centred = shifted - shifted.mean(axis=0)
         std = deviation(centred)
         relative_variance = self._mean((centred / np.where(std > 0, std, 1)) ** 2)
-        return Estimate(std, std * relative_variance.error / 2)
+        return self._fitted(Estimate(std, std * relative_variance.error / 2))
 
     def quantile(self, level: float | Sequence[float]) -> Estimate:
         """Return the value that is not exceeded with probability `level`.
@@ -58,7 +60,7 @@ class OutputSample:
         A list of levels gives a row for each.
         """
         levels = self._checked(level)
-        return _stacked([self._quantile(each) for each in levels.ravel()], levels)
+        return self._fitted(_stacked([self._quantile(each) for each in levels.ravel()], levels))
 
     def exceedance(self, threshold: ArrayLike) -> Estimate:
         """Return the probability of a value above `threshold`, a number or one for each name.
@@ -71,7 +73,12 @@ class OutputSample:
                 f"threshold must be a number, or one for each of {self.names}, not {thresholds}"
             )
         share = self._mean((self.values > thresholds).astype(np.float64))
-        return Estimate(share.value, np.maximum(share.error, 1 / len(self.values)))
+        estimate = Estimate(share.value, np.maximum(share.error, 1 / len(self.values)))
+        if self.fit_errors is None:
+            return estimate
+        # The share of the values that the fit's error could carry across the threshold
+        near = (np.abs(self.values - thresholds) <= self.fit_errors).mean(axis=0)
+        return replace(estimate, fit_error=np.where(np.isnan(self.fit_errors), np.nan, near))
 
     def cvar(self, level: float | Sequence[float]) -> Estimate:
         """Return the conditional value at risk: the mean of the largest 1 − `level` of values.
@@ -79,7 +86,11 @@ class OutputSample:
         A list of levels gives a row for each.
         """
         levels = self._checked(level)
-        return _stacked([self._cvar(each) for each in levels.ravel()], levels)
+        # All of the error may lie in the tail.
+        return self._fitted(
+            _stacked([self._cvar(each) for each in levels.ravel()], levels),
+            (1 - levels[..., None]) ** -0.5,
+        )
 
     def _quantile(self, level: float) -> Estimate:
         """Turn the error of the probability at the quantile into one of the value, after Woodruff.
@@ -99,6 +110,11 @@ class OutputSample:
         quantile = np.quantile(self.values, level, axis=0, method="hazen")
         excess = self._mean(np.maximum(self.values - quantile, 0) / (1 - level))
         return Estimate(quantile + excess.value, excess.error)
+
+    def _fitted(self, estimate: Estimate, gain: Array | float = 1.0) -> Estimate:
+        if self.fit_errors is None:
+            return estimate
+        return replace(estimate, fit_error=gain * self.fit_errors * np.ones(estimate.value.shape))
 
     def _mean(self, values: Array) -> Estimate:
         # NumPy sums pairwise only along the last axis, and the error may be as small as rounding.
@@ -150,11 +166,15 @@ def propagate(
         if len(batch) < 2:
             raise ValueError(f"statistics need at least two points, not {len(batch)}")
         with warning_once():
-            return OutputSample(quantities.names, batch, quantities(batch), len(batch))
+            return OutputSample(
+                quantities.names, batch, quantities(batch), len(batch), quantities.fit_errors
+            )
     count = rounded_samples(samples, len(model.parameters) + len(quantities.names))
     batch = replicate_points(model.parameters, count, seed)
     with warning_once():
-        return OutputSample(quantities.names, batch, quantities.drawn(batch))
+        return OutputSample(
+            quantities.names, batch, quantities.drawn(batch), REPLICATES, quantities.fit_errors
+        )
 
 
 def _stacked(estimates: list[Estimate], levels: Array) -> Estimate:

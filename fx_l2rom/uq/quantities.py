@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from fx_l2rom.parameters.space import Parameters
 from fx_l2rom.reduced.domain import OutsideWarning
 from fx_l2rom.reduced.model import ReducedModel
+from fx_l2rom.reduced.record import FitRecord
 from fx_l2rom.reduced.system import require_finite
 
 Array = NDArray[np.float64]
@@ -45,7 +46,12 @@ class Quantities:
 
     @staticmethod
     def of(model: Model, cost: bool | None) -> Quantities:
-        """By default take the cost where it is cheap, which is from a projected model."""
+        """By default take the cost where it is cheap, which is from a projected model.
+
+        Warn if the model is a fit whose statistics would mislead.
+        """
+        if isinstance(model, ReducedModel) and model.fit is not None:
+            _warn_of(model.fit)
         projected = getattr(model, "projection", None) is not None
         return Quantities(model, projected if cost is None else cost)
 
@@ -56,6 +62,12 @@ class Quantities:
         while name in self.model.names:
             name = f"optimal_{name}"
         return (*self.model.names, name) if self.cost else tuple(self.model.names)
+
+    @property
+    def fit_errors(self) -> Array | None:
+        """The root mean square errors of fitted outputs, if they are known."""
+        errors = getattr(getattr(self.model, "fit", None), "output_errors", None)
+        return None if errors is None else np.append(errors, [np.nan] * self.cost)
 
     def __call__(self, points: Array) -> Array:
         """Return the values at `points` (n, d), shape (n, names)."""
@@ -85,6 +97,18 @@ class Quantities:
         return np.array([self.model.solve(point).cost for point in points])
 
 
+def _warn_of(record: FitRecord) -> None:
+    if doubted := record.doubted:
+        warnings.warn(
+            f"these statistics take {', '.join(doubted)} to be uniform and independent, but the "
+            "samples that were fitted plainly are not; give the distributions by "
+            "`with_distributions` or --distribution",
+            stacklevel=4,
+        )
+    if record.complaint:
+        warnings.warn(record.complaint, stacklevel=4)
+
+
 @contextmanager
 def expecting_tails(model: object, points: Array) -> Iterator[None]:
     """Do not warn of the few draws that any unbounded distribution has beyond a model's region."""
@@ -97,9 +121,14 @@ def expecting_tails(model: object, points: Array) -> Iterator[None]:
 
 @contextmanager
 def warning_once() -> Iterator[None]:
-    """Pass on one warning of each kind and source file, however many batches raise it."""
+    """Pass on one warning of each kind, however many batches raise it."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         yield
-    for each in {(each.filename, each.category): each for each in reversed(caught)}.values():
+    # The opening words tell plain warnings apart, as their numbers come later.
+    kinds = {
+        str(each.message)[:12] if each.category is UserWarning else each.category: each
+        for each in reversed(caught)
+    }
+    for each in reversed(kinds.values()):
         warnings.warn(each.message, stacklevel=4)

@@ -24,10 +24,15 @@ _MAX_ENTRIES = 2**26
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A statistic's `value` and its standard `error` due to sampling, in arrays of one shape."""
+    """A statistic's `value` and its standard `error` due to sampling, in arrays of one shape.
+
+    For a model from `fit` or `l2_optimize`, `fit_error` estimates how far the fit's own error can
+    move the value. More samples do not lower that. It is NaN for a cost, which is not fitted.
+    """
 
     value: Array
     error: Array
+    fit_error: Array | None = None
 
 
 def standard_error(replicates: Array) -> Array:

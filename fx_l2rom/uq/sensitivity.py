@@ -57,8 +57,15 @@ def sobol_indices(
     values = np.array(replicates)  # (replicate, A | B | each AB, quantity, point)
     first_order, total = _indices(np.concatenate(values, axis=-1))
     errors = standard_error(np.array([_indices(each) for each in values]))
+    moved = None
+    if (misses := quantities.fit_errors) is not None:
+        # An error of ε times the deviation moves a share of the variance by up to about ε.
+        spread = values[:, 0].std(axis=(0, 2))
+        moved = np.minimum(misses / np.where(spread > 0, spread, np.inf), 1)[:, None] * np.ones(
+            total.shape
+        )
     return SobolIndices(
-        quantities.names, Estimate(first_order, errors[0]), Estimate(total, errors[1])
+        quantities.names, Estimate(first_order, errors[0], moved), Estimate(total, errors[1], moved)
     )
 
 

@@ -16,7 +16,8 @@ from scipy.linalg import block_diag
 
 from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.distributed.basis import times
-from fx_l2rom.l2opt.optimize import l2_optimize
+from fx_l2rom.l2opt.improvement import Improvement, Options
+from fx_l2rom.l2opt.samples import check_samples
 from fx_l2rom.parameters.covering import covering_points
 from fx_l2rom.reduced.affine import Affine
 from fx_l2rom.reduced.field import Departure, Field
@@ -65,7 +66,8 @@ def condensed(
     exact = projection.outputs_and_costs if is_limited else both.outputs
     fitted = fitter.fit(both, exact, order, allowed, each=True)
     if fitted is None:
-        model = l2_optimize(model, train, model.output(train), max_iterations=0, validation=None)
+        samples = check_samples(parameters, train, model.output(train))
+        model = Improvement(model, samples, Options(validation=None, max_iterations=0)).model
     else:
         outputs, cost = _rows(fitted.system, slice(count)), _rows(fitted.system, slice(count, None))
         model = replace(model, system=outputs, fitted_cost=cost, fit=fitted.fit)
@@ -114,19 +116,20 @@ class _Fitter:
         )
         values = outputs(self.train)
         names = tuple(map(str, range(values.shape[1])))
+        weights = None if each else 1 / _sizes(values, each=False)[:, 0] ** 2
+        options = Options(
+            method=self._options.method,
+            structure=self._options.structure,
+            scale_outputs=each,
+            max_iterations=self._steps * (4 if self._options.method == "bfgs" else 1),
+            tolerance=allowed**2,
+            progress=self._tick,
+        )
         try:
-            fitted = l2_optimize(
-                ReducedModel(self._parameters, start, names),
-                self.train,
-                values,
-                weights=None if each else 1 / _sizes(values, each=False)[:, 0] ** 2,
-                method=self._options.method,
-                structure=self._options.structure,
-                scale_outputs=each,
-                max_iterations=self._steps * (4 if self._options.method == "bfgs" else 1),
-                tolerance=allowed**2,
-                progress=self._tick,
-            )
+            samples = check_samples(self._parameters, self.train, values, weights)
+            fitted = Improvement(
+                ReducedModel(self._parameters, start, names), samples, options
+            ).model
             if fitted.fit and fitted.fit.training_error > allowed:
                 return None
             exact = outputs(self._unseen)

@@ -1,5 +1,6 @@
 import json
 from pathlib import Path
+from unittest.mock import ANY
 
 import numpy as np
 import pytest
@@ -26,6 +27,25 @@ def test_fit_recovers_a_rational_function(capsys, order):
     assert model.names == ("y",) and model.output(0.25) == pytest.approx([0.8])
 
 
+@pytest.mark.filterwarnings("default")
+def test_distributions_are_given_to_either_command_or_else_doubted(capsys):
+    k = np.random.default_rng(0).lognormal(0, 1, 200)
+    np.savetxt("k.csv", np.c_[k, 1 / (1 + k)], delimiter=",", header="k,y", comments="")
+
+    def mean(to_fit, to_uq):
+        assert main(["fit", "k.csv", "--inputs", "k", "--out", "k.npz", "--force", *to_fit]) == 0
+        of_fit = capsys.readouterr().err
+        assert main(["uq", "k.npz", *to_uq]) == 0
+        out, of_uq = capsys.readouterr()
+        return json.loads(out)["outputs"]["y"]["mean"], "plainly" in of_fit, "plainly" in of_uq
+
+    half = {"value": pytest.approx(0.5, abs=1e-4), "error": ANY, "fit_error": ANY}
+    assert mean([], [])[1:] == (True, True)
+    assert mean(["--distribution", "k=lognormal:1,1"], []) == (half, False, False)
+    assert mean([], ["--distribution", "k=lognorm(s=1)"]) == (half, True, False)
+    assert mean(["--distribution", "k=Uniform(0, 50)"], [])[1]
+
+
 def test_an_existing_file_is_replaced_only_on_request(capsys):
     Path("model.npz").write_text("precious")
     assert main(FIT) == 1 and "--force" in capsys.readouterr().err
@@ -42,6 +62,7 @@ def test_an_existing_file_is_replaced_only_on_request(capsys):
         (["--inputs", "q"], "no column is named 'q'"),
         (["--inputs", "p,y"], "no column left"),
         (["--inputs", "w"], "named twice"),
+        (["--distribution", "q=normal:0,1"], "but the inputs are P"),
     ],
 )
 def test_mistakes_are_found_before_the_work(capsys, monkeypatch, options, cause):

@@ -202,7 +202,7 @@ def test_a_result_is_replaced_only_on_request_and_never_by_a_part(tmp_path, caps
             raise error
 
         with monkeypatch.context() as patch:
-            patch.setattr("fx_l2rom.cli.run.atomic_write", fail)
+            patch.setattr("fx_l2rom.cli.folder.atomic_write", fail)
             status, _, err = command(capsys, *arguments, "--rank", 1, "--force")
         assert status != 0
         assert message in err
@@ -240,9 +240,14 @@ def test_a_run_killed_while_its_files_move_in_needs_no_force(tmp_path, monkeypat
     folder, replace = Folder(tmp_path), os.replace
     folder.prepare(force=False)
     folder.staging.mkdir()
-    for name in ("model.npz", "report.json"):
-        (folder.staging / name).write_text("{}")
-    monkeypatch.setattr(os, "replace", lambda *paths: (replace(*paths), sys.exit()))
+    (folder.staging / "model.npz").write_text("{}")
+
+    def killed(source, target):
+        replace(source, target)
+        if (tmp_path / "model.npz").exists():
+            sys.exit()
+
+    monkeypatch.setattr(os, "replace", killed)
     with pytest.raises(SystemExit):
         folder.publish({}, force=False)
     folder.prepare(force=False)

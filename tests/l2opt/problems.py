@@ -137,3 +137,11 @@ def poles(model):
     at_zero, at_one = model.system.a(np.array([[0.0], [1.0]]))
     values = eigvals(at_zero, at_zero - at_one)
     return values[np.isfinite(values)]
+
+
+def blocks(across, up, count, limits, cells=12):
+    """Random samples of a square of blocks, each with a conductivity within the `limits`."""
+    square = Square(cells)
+    points = np.random.default_rng(count).uniform(*limits, (count, across * up))
+    block = (across * square.x).astype(int) + across * (up * square.y).astype(int)
+    return points, mean_temperature(square, (point[block] for point in points))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from l2opt.problems import poisson, relative_error, thermal_block
+from l2opt.problems import blocks, poisson, relative_error, thermal_block
 
 import fx_l2rom as fx
 
@@ -16,7 +16,7 @@ def test_poisson_at_order_two_reaches_the_published_optimum():
     assert np.sqrt(weights @ errors**2 / (weights @ values**2)) == pytest.approx(4.3826e-3, 1e-4)
 
 
-@pytest.mark.parametrize(("order", "target"), [(4, 1.2e-2), (None, 2e-3)])
+@pytest.mark.parametrize(("order", "target"), [(4, 1.2e-2), (None, 6e-4)])
 def test_thermal_block_on_the_test_grid(order, target):
     train, test = thermal_block(4), thermal_block(5)
     assert train[1][1] == pytest.approx(0.15060122550283619, rel=1e-10)
@@ -24,6 +24,29 @@ def test_thermal_block_on_the_test_grid(order, target):
     assert relative_error(model, *test) < target
     between = model.output(model.parameters.sample(20000))
     assert 0 < between.min() < between.max() < train[1].max()
+
+
+def test_layers_get_the_good_optimum_and_an_honest_error():
+    (points, values), test = (blocks(3, 1, count, (0.25, 6)) for count in (100, 200))
+    model = fx.fit(
+        points,
+        values,
+        order=6,
+        parameters=fx.Parameters(**dict.fromkeys("abc", fx.Uniform(0.25, 6))),
+    )
+    error = relative_error(model, *test)
+    assert error < 1e-4
+    assert 0.1 < model.fit.validation_error / error < 30
+
+
+def test_the_search_goes_on_past_orders_that_are_no_better_than_a_constant():
+    def waves(points):
+        return np.sin(3 * points[:, 0]) * np.cos(2 * points[:, 1])
+
+    points = fx.Parameters(a=fx.Uniform(0, 3), b=fx.Uniform(0, 3)).grid(9)
+    model = fx.fit(points, waves(points))
+    unseen = model.parameters.sample(500)
+    assert relative_error(model, unseen, waves(unseen)) < 0.05
 
 
 @pytest.mark.parametrize(

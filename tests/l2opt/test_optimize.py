@@ -204,7 +204,7 @@ def test_very_few_samples_are_interpolated_and_bound_the_domain(count, method):
     few = slice(40, 40 + count)
     model = fx.l2_optimize(start(2), points[few], values[few], method=method)
     assert relative_error(model, points[few], values[few]) < 1e-7
-    assert model.fit.validation == "none"
+    assert (model.fit.validation == "none") == (count < 3)
     with pytest.warns(UserWarning, match="outside the trained range"):
         assert model.output(9.9) == pytest.approx(values[-2], rel=0.1)
 

@@ -7,7 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from oracle import Oracle, parameters_at
-from problems import darcy, dirichlet_control, wells
+from problems import darcy, scaled_edge, wells
 from setups import Setup, l2, relative, side
 from ufl import dx, exp
 
@@ -120,7 +120,7 @@ def test_a_log_normal_field_meets_the_tolerance_in_the_mean_and_stays_positive(t
     assert mean.value == pytest.approx(fx.uq.propagate(reduced, samples=256).mean().value, rel=1e-2)
 
 
-@pytest.mark.parametrize("build", [wells, darcy, dirichlet_control])
+@pytest.mark.parametrize("build", [wells, darcy, scaled_edge])
 def test_a_given_control_has_the_cost_that_dense_matrices_give(build):
     given = build(3)
     model, point = fx.FullModel(given), given.parameters.sobol(1, seed=3)[0]
