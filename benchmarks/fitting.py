@@ -112,7 +112,7 @@ def aaa(points: np.ndarray, values: np.ndarray) -> Callable[[np.ndarray], np.nda
 
 
 def gaussian_process(points: np.ndarray, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Fit a Gaussian kernel with a length for each input, and a noise level, by their likelihood."""
+    """Fit a Gaussian kernel with a length for each input, and noise, by their likelihood."""
     low, width = points.min(axis=0), np.ptp(points, axis=0)
     smooth = kernels.ConstantKernel(1, (1e-3, 1e7)) * kernels.RBF(np.ones(len(low)), (1e-2, 1e4))
     process = GaussianProcessRegressor(

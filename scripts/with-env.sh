@@ -39,7 +39,7 @@ import importlib.util, sys
 
 needs = {
     "fem": "h5py matplotlib meshio petsc4py scipy slepc4py threadpoolctl tqdm",
-    "test": "hypothesis pytest pytest_timeout xdist",
+    "test": "hypothesis pytest pytest_timeout tifffile xdist",
     "dev": "importlinter mypy ruff",
     "bench": "pymor sklearn",
 }

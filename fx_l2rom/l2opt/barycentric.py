@@ -160,7 +160,8 @@ def _greedy(objective: Objective, line: Array) -> Iterator[list[Barycentric]]:
     places, values, _ = _rows(objective, line)
     places, kept = np.unique(places, return_index=True)
     values = values[kept] / (np.abs(values).max() or 1.0)
-    misses, chosen = np.abs(values - values.mean(axis=0)).max(axis=1), []
+    misses = np.abs(values - values.mean(axis=0)).max(axis=1)
+    chosen: list[int] = []
     while len(chosen) < min(MOST_NODES, len(places)):
         misses[chosen] = -1.0
         chosen.append(int(misses.argmax()))

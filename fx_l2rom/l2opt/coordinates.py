@@ -62,11 +62,7 @@ def relative(thetas: Terms, start: Terms) -> Terms:
     Steps then change A by like fractions where it is small and where it is large.
     """
     centre = combine(thetas.a[:1], start.a)[0]
-    traces = np.trace(
-        np.linalg.lstsq(centre, np.hstack(start.a))[0].reshape(len(centre), -1, len(centre)),
-        axis1=0,
-        axis2=2,
-    )
+    traces = np.einsum("ij,qji->q", np.linalg.pinv(centre), start.a)
     sizes = np.maximum(thetas.a @ traces / len(centre), _LEAST_SIZE)
     scaled = thetas.a / sizes[:, None]
     return thetas._replace(a=np.vstack([scaled[1:].mean(axis=0), scaled[1:]]))

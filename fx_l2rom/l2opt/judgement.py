@@ -75,7 +75,7 @@ def judged(
         distances = np.median(
             [np.abs(w.system.outputs(points) - values) for w in others or witnesses], axis=0
         )
-        errors = np.max([errors, trained, _typical(distances)], axis=0)
+        errors = np.maximum(np.maximum(errors, trained), _typical(distances))
 
     known = samples.values if start is None else np.vstack([samples.values, start.outputs(points)])
     beyond, width = _beyond(values, known), np.maximum(np.ptp(known, axis=0), spread)
