@@ -36,6 +36,7 @@ __all__ = [
     "Theta",
     "TruncatedNormal",
     "Uniform",
+    "by_tag",
     "dirichlet",
     "fit",
     "fit_fields",
@@ -57,6 +58,7 @@ _FEM_MODULES = {
     "ControlProblem": "problem.statement",
     "FullModel": "models.full",
     "MultiscaleModel": "multiscale.model",
+    "by_tag": "fem_io.fields",
     "dirichlet": "problem.boundary",
     "fit_fields": "projection.field_fit",
     "greedy": "projection.greedy",
@@ -85,7 +87,7 @@ def _require_fem(purpose: str) -> None:
 
 
 if TYPE_CHECKING:
-    from fx_l2rom.fem_io.fields import read_field
+    from fx_l2rom.fem_io.fields import by_tag, read_field
     from fx_l2rom.fem_io.meshes import read_mesh
     from fx_l2rom.fem_io.paraview import write_solution
     from fx_l2rom.l2opt.fit import fit

@@ -30,12 +30,22 @@ def add_problem_options(parser: argparse.ArgumentParser) -> None:
         help="on the control; either may be empty, and a negative one needs --bounds=-1,1",
     )
     add = parser.add_argument_group("coefficient").add_argument
-    add("--kappa", metavar="FILE", help="an array in text, .npy, .npz, .mat or Eclipse form")
+    add(
+        "--kappa",
+        metavar="FILE",
+        help="text, NumPy, MATLAB, HDF5, Eclipse, ESRI, GSLIB, VTK or an image",
+    )
     add(
         "--shape", type=_shape, metavar="NY,NX", help="its shape, or NZ,NY,NX, if the file lacks it"
     )
     add("--key", metavar="NAME", help="its variable or keyword, if the file holds several")
     add("--layer", type=at_least(0), metavar="K", help="its layer, from 0, if it is 3D")
+    add(
+        "--fill",
+        type=positive,
+        metavar="X",
+        help="the value of its inactive, NODATA and zero cells",
+    )
     add = parser.add_argument_group("discretisation").add_argument
     add("--fine", type=at_least(1), metavar="N", help=f"fine cells a side (default: {FINE})")
     add(

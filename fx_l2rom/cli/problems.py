@@ -19,7 +19,8 @@ from fx_l2rom.cli import console, options
 from fx_l2rom.cli.memory import require_memory
 from fx_l2rom.distributed.parallel import collective
 from fx_l2rom.examples.builtin import advection_diffusion, diffusion
-from fx_l2rom.fem_io.fields import describe, load_array
+from fx_l2rom.fem_io.fields import describe, load_coefficient
+from fx_l2rom.io.arrangement import request
 from fx_l2rom.models.full import FullModel
 from fx_l2rom.multiscale.model import MultiscaleModel
 from fx_l2rom.problem.statement import ControlProblem
@@ -31,13 +32,15 @@ def build_problem(args: argparse.Namespace, comm: MPI.Comm) -> ControlProblem:
     """Return a built-in problem, or the one in the user's file."""
     given: dict[str, Any] = {} if args.fine is None else {"fine": args.fine}
     if args.kappa is not None:
-        given["kappa"] = load_array(
-            comm, args.kappa, shape=args.shape, key=args.key, layer=args.layer
+        asked = request(
+            key=args.key, shape=args.shape, layer=args.layer, fill=args.fill, positive=True
         )
-        console.note(f"read {args.kappa}: {describe(given['kappa'])}")
-    elif (args.shape, args.key, args.layer) != (None, None, None):
+        found = load_coefficient(comm, args.kappa, asked)
+        given["kappa"], taken = found.whole(), f"{found.name!r}, " * bool(found.name)
+        console.note(f"read {args.kappa}: {taken}{describe(given['kappa'])}")
+    elif (args.shape, args.key, args.layer, args.fill) != (None,) * 4:
         raise ValueError(
-            "--shape, --key and --layer describe the file of --kappa, which is missing"
+            "--shape, --key, --layer and --fill describe the file of --kappa, which is missing"
         )
     changes = {"beta": args.beta, "control_bounds": args.bounds}
     changes = {name: value for name, value in changes.items() if value is not None}

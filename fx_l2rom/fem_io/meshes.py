@@ -1,6 +1,7 @@
 """A mesh file, distributed over the ranks with its tags."""
 
-import re
+import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,24 +13,31 @@ from dolfinx.io import distribute_entity_data
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
 
 from fx_l2rom.distributed.parallel import collective
-from fx_l2rom.fem_io.mesh_files.elements import CheckedMesh, Indices, MeshFile, checked
-from fx_l2rom.fem_io.mesh_files.gmsh import read_gmsh
-from fx_l2rom.fem_io.mesh_files.xdmf import read_xdmf
-from fx_l2rom.io.text import FilePath, read_lines, reading
+from fx_l2rom.fem_io.mesh_files.elements import CheckedMesh, Indices, checked
+from fx_l2rom.fem_io.mesh_files.files import read_files
+from fx_l2rom.io.text import FilePath, reading
 
 _TAGS = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")
 
 
-def read_mesh(path: FilePath, comm: MPI.Comm = MPI.COMM_WORLD) -> MeshData:
-    """Read a Gmsh or XDMF mesh with its tags. Collective.
+def read_mesh(
+    path: FilePath,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    tags: FilePath | Sequence[FilePath] | None = None,
+) -> MeshData:
+    """Read a mesh with its tags. Collective.
 
     Parameters
     ----------
     path
-        Gmsh 2.2 or 4.1, text or binary, or XDMF with inline or HDF5 data. The cells are triangles,
+        Gmsh, XDMF, DOLFIN XML, or any other format that meshio reads. The cells are triangles,
         quadrilaterals, tetrahedra or hexahedra of first or second order. A mesh in z = 0 is 2D.
     comm
         The ranks that share the mesh. Rank 0 reads the file.
+    tags
+        A file that tags this mesh's cells or facets, or several. For NAME.xml the default is
+        NAME_physical_region.xml and NAME_facet_region.xml, where they exist.
 
     Returns
     -------
@@ -37,8 +45,15 @@ def read_mesh(path: FilePath, comm: MPI.Comm = MPI.COMM_WORLD) -> MeshData:
         ``mesh``; ``cell_tags``, ``facet_tags``, ``ridge_tags`` and ``peak_tags``, each None if
         nothing is tagged; and ``physical_groups``, which maps a name to its ``dim`` and ``tag``.
     """
-    with collective(comm), reading(path):
-        whole = checked(_read_file(Path(path))) if comm.rank == 0 else None
+    others = [tags] if isinstance(tags, str | os.PathLike) else tags
+    with collective(comm):
+        file = (
+            read_files(Path(path), others if others is None else [*map(Path, others)])
+            if comm.rank == 0
+            else None
+        )
+        with reading(path):
+            whole = file and checked(file)
     empty: CheckedMesh = comm.bcast(whole and whole.emptied())
     part = whole or empty
 
@@ -49,24 +64,12 @@ def read_mesh(path: FilePath, comm: MPI.Comm = MPI.COMM_WORLD) -> MeshData:
     partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
     cells = np.ascontiguousarray(part.cells)
     domain = mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
-    tags = dict.fromkeys(_TAGS)
+    found = dict.fromkeys(_TAGS)
     for dimension, (nodes, values) in part.tags.items():
         name = _TAGS[domain.topology.dim - dimension]
-        tags[name] = _distribute_tags(domain, dimension, nodes, values, name)
+        found[name] = _distribute_tags(domain, dimension, nodes, values, name)
     groups = {name: PhysicalGroup(*group) for name, group in part.groups.items()}
-    return MeshData(domain, physical_groups=groups, **tags)
-
-
-def _read_file(path: Path) -> MeshFile:
-    with path.open("rb") as stream:
-        if re.search(rb"\$MeshFormat\s+\S+ +1 ", stream.read(4096)):
-            return read_gmsh(path.read_bytes(), binary=True)
-    text = "\n".join(filter(None, map(str.strip, read_lines(path)))) + "\n"
-    if "<Xdmf" in text[:4096]:
-        return read_xdmf(text, path.parent)
-    if "$MeshFormat" in text[:4096]:
-        return read_gmsh(text[text.index("$MeshFormat") :].encode(), binary=False)
-    raise ValueError("this is neither a Gmsh (.msh) nor an XDMF mesh")
+    return MeshData(domain, physical_groups=groups, **found)
 
 
 def _distribute_tags(

@@ -1,4 +1,4 @@
-"""MATLAB's binary files and Octave's text form. Arrays keep the indices that MATLAB shows."""
+"""MATLAB's files up to v7, and Octave's text form. Arrays keep the indices that MATLAB shows."""
 
 import math
 import re
@@ -6,36 +6,38 @@ import struct
 import zlib
 from typing import IO, Any
 
-import numpy as np
 import scipy.io
 from numpy.typing import NDArray
 
-from fx_l2rom.io.limits import check_bytes, check_size
+from fx_l2rom.io.limits import check_size
 from fx_l2rom.io.numbers import parse_lines
-from fx_l2rom.io.text import FilePath, parsing, quoted
+from fx_l2rom.io.stored import Stored
+from fx_l2rom.io.text import parsing, quoted
 from fx_l2rom.io.variables import choose
 
-_REAL = re.compile(r"double|single|logical|u?int\d+")
+REAL_CLASS = re.compile(r"double|single|logical|u?int\d+")
 _OCTAVE_REAL = re.compile(r"(global )?((float|bool|u?int\d+) )?matrix")
 _OCTAVE_FIELD = re.compile(r"[#%] (\w+): *(.*)")
 _COMPRESSED, _COMPLEX = 15, 0x800
 _ITEM_SIZES = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8}
 
 
-def read_mat5(stream: IO[bytes], key: str | None) -> NDArray[Any]:
+def read_mat5(stream: IO[bytes], key: str | None) -> Stored:
     """One variable of a file saved with -v6 or -v7."""
     with parsing("MATLAB"):
         heads, order = _variable_heads(stream)
         listing = scipy.io.whosmat(stream)
-    name = choose({n: bool(_REAL.fullmatch(k)) and math.prod(s) > 1 for n, s, k in listing}, key)
+    name = choose(
+        {n: bool(REAL_CLASS.fullmatch(k)) and math.prod(s) > 1 for n, s, k in listing}, key
+    )
     index = [entry[0] for entry in listing].index(name)
     _, shape, kind = listing[index]
-    if not _REAL.fullmatch(kind):
+    if not REAL_CLASS.fullmatch(kind):
         raise ValueError(f"{quoted(name)} is of class {kind}, not a full array of real numbers")
     check_size(shape, quoted(name))
     with parsing("MATLAB"):
         _check_data_tag(heads[index], order, math.prod(shape))
-        return _flat_if_vector(scipy.io.loadmat(stream, variable_names=[name])[name])
+        return Stored(_flat_if_vector(scipy.io.loadmat(stream, variable_names=[name])[name]), name)
 
 
 def _variable_heads(stream: IO[bytes]) -> tuple[list[bytes], str]:
@@ -77,42 +79,13 @@ def _check_data_tag(head: bytes, order: str, count: int) -> None:
         raise ValueError("the variable's data do not match its dimensions")
 
 
-def read_mat73(path: FilePath, key: str | None) -> NDArray[Any]:
-    """One variable of a file saved with -v7.3, which is HDF5 with the axes reversed."""
-    try:
-        import h5py
-    except ImportError:
-        raise ValueError("a MATLAB v7.3 file needs h5py: pip install h5py") from None
-
-    def is_real(item: Any) -> bool:
-        if not isinstance(item, h5py.Dataset) or item.external or item.is_virtual:
-            return False
-        kind = np.asarray(item.attrs.get("MATLAB_class", "double")).astype(str).item()
-        empty = "MATLAB_empty" in item.attrs or not item.size
-        return item.dtype.kind in "biuf" and bool(_REAL.fullmatch(kind)) and not empty
-
-    with parsing("MATLAB v7.3"):
-        file = h5py.File(path, "r")
-    with file:
-        with parsing("MATLAB v7.3"):
-            own = [n for n in file if isinstance(file.get(n, getlink=True), h5py.HardLink)]
-            sizes = {n: file[n].size if is_real(file[n]) else 0 for n in own if n[0] != "#"}
-        name = choose({name: size > 1 for name, size in sizes.items()}, key)
-        if not sizes[name]:
-            raise ValueError(f"{quoted(name)} is not a full array of real numbers")
-        check_size(file[name].shape, quoted(name))
-        check_bytes(8 * math.prod(file[name].chunks or ()), quoted(name))
-        with parsing("MATLAB v7.3"):
-            return _flat_if_vector(np.asarray(file[name]).T)
-
-
 def is_octave(lines: list[str]) -> bool:
     """Whether these lines came from Octave's `save`."""
     fields = {match[1] for line in lines[:20] if (match := _OCTAVE_FIELD.match(line.strip()))}
     return {"name", "type"} <= fields
 
 
-def read_octave(lines: list[str], key: str | None) -> NDArray[Any]:
+def read_octave(lines: list[str], key: str | None) -> Stored:
     """One variable of Octave's text form: by rows, or by columns after a line of dimensions."""
     variables: dict[str, list[tuple[dict[str, str], list[tuple[int, list[str]]]]]] = {}
     fields: dict[str, str] = {}
@@ -138,10 +111,10 @@ def read_octave(lines: list[str], key: str | None) -> NDArray[Any]:
     if not all(re.fullmatch("[0-9]{1,12}", length) for length in lengths):
         raise ValueError(f"{place} has no valid dimensions")
     shape = tuple(map(int, lengths))
-    values = parse_lines(rows)
+    values = parse_lines(rows, holes=True)
     if values.size != math.prod(shape):
         raise ValueError(f"{place} has shape {shape} but {values.size} values")
-    return _flat_if_vector(values.reshape(shape, order="F" if by_columns else "C"))
+    return Stored(_flat_if_vector(values.reshape(shape, order="F" if by_columns else "C")), name)
 
 
 def _flat_if_vector(array: NDArray[Any]) -> NDArray[Any]:

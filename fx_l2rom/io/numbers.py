@@ -16,6 +16,7 @@ _NUMBER = re.compile(
     r"|nan|inf|infinity)",
     re.ASCII | re.IGNORECASE,
 )
+_MISSING = re.compile(r"|#?n/?a|null|none", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPING = re.compile(r",(?=.*\.)|\.(?=.*,)")
 _BARE_EXPONENT = re.compile(r"(?<=\d)(?=[-+])")
@@ -27,12 +28,22 @@ def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
+def is_missing(cell: str) -> bool:
+    """Whether the text is empty, or a usual mark for a missing value."""
+    return _MISSING.fullmatch(cell) is not None
+
+
 def parse_numbers(
-    cells: Sequence[str], place: Callable[[int], str], *, decimal_comma: bool = False
+    cells: Sequence[str],
+    place: Callable[[int], str],
+    *,
+    decimal_comma: bool = False,
+    holes: bool = False,
 ) -> NDArray[np.float64]:
     """Finite numbers from stripped text; `place(i)` says where cell i stands, for errors.
 
-    "1,234" is 1.234 only if another cell's decimal comma, or `decimal_comma`, says so.
+    "1,234" is 1.234 only if another cell's decimal comma, or `decimal_comma`, says so. With
+    `holes`, NaN and a spreadsheet's marks for a missing value are allowed, and give NaN.
     """
     values = None
     joined = "".join(cells)
@@ -41,21 +52,22 @@ def parse_numbers(
         with suppress(ValueError):
             values = np.array(cells, dtype=np.float64)
     if values is None:
+        cells = ["nan" if holes and is_missing(cell) else cell for cell in cells]
         for index, cell in enumerate(cells):
             if not is_number(cell):
                 cause = f"{quoted(cell)} is not a number" if cell else "the value is missing"
                 raise ValueError(f"{place(index)}: {cause}")
         _check_commas(cells, place, decimal_comma)
         values = np.array([_plain(cell) for cell in cells], dtype=np.float64)
-    if not np.isfinite(values).all():
-        index = int(np.argmin(np.isfinite(values)))
+    if (bad := np.isinf(values) if holes else ~np.isfinite(values)).any():
+        index = int(np.argmax(bad))
         cause = "NaN" if np.isnan(values[index]) else "infinity"
         raise ValueError(f"{place(index)}: {cause} is not a finite number")
     return values
 
 
 def parse_lines(
-    rows: Sequence[tuple[int, list[str]]], *, decimal_comma: bool = False
+    rows: Sequence[tuple[int, list[str]]], *, decimal_comma: bool = False, holes: bool = False
 ) -> NDArray[np.float64]:
     """All the numbers of some (line number, cells) pairs, as a flat array."""
 
@@ -65,7 +77,7 @@ def parse_lines(
         return f"line {rows[row][0]}, value {index - starts[row] + 1}"
 
     cells = [cell for _, row in rows for cell in row]
-    return parse_numbers(cells, place, decimal_comma=decimal_comma)
+    return parse_numbers(cells, place, decimal_comma=decimal_comma, holes=holes)
 
 
 def _plain(cell: str) -> str:

@@ -10,7 +10,7 @@ from typing import TextIO
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fx_l2rom.io.numbers import is_number, parse_numbers
+from fx_l2rom.io.numbers import is_missing, is_number, parse_numbers
 from fx_l2rom.io.text import FilePath, is_comment, quoted, read_lines, reading
 
 # In order of preference. A space stands for any run of blanks, a line end for a single column.
@@ -31,6 +31,7 @@ class Table:
     delimiter: str
     cells: list[str] = field(repr=False)
     lines: list[int] = field(repr=False)
+    above: list[list[str]] = field(repr=False)  # the rows over the header that are as wide
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -59,6 +60,9 @@ class Table:
         for name in names:
             found = alike.get(_folded(name), []) if self.header != ("",) else [0]
             found = [column for column in found if self.header[column] == name] or found
+            if not found and (cell := self._bad_first_cell(name)) is not None:
+                cause = f"{quoted(cell)} is not a number" if cell else "the value is missing"
+                raise ValueError(f"{place}, column {name!r}: {cause}")
             if len(found) != 1:
                 cause = f"{len(found)} columns are" if found else "no column is"
                 raise ValueError(
@@ -69,6 +73,13 @@ class Table:
                 raise ValueError(f"{place}: {other!r} and {name!r} need a column each")
             columns += found
         return columns
+
+    def _bad_first_cell(self, name: str) -> str | None:
+        """Return the cell that made a row of values look like the header, if there is one."""
+        for row in self.above:
+            if _folded(name) in (names := list(map(_folded, row))):
+                return self.header[names.index(_folded(name))]
+        return self.header[0] if len(self.header) == 1 and is_missing(self.header[0]) else None
 
 
 def _folded(name: str) -> str:
@@ -95,7 +106,12 @@ def read_table(path: FilePath) -> Table:
             cells += row[: len(header)]
             numbers.append(number)
     names = tuple(n[1:] if n[:1] == "'" and _needs_guard(n[1:]) else n for n in header)
-    return Table(str(path), names, start or numbers[0], delimiter, cells, numbers)
+    above = [
+        row
+        for line in lines[:_HEAD]
+        if line[0] < start and len(row := _split(line, delimiter)) == len(names)
+    ]
+    return Table(str(path), names, start or numbers[0], delimiter, cells, numbers, above)
 
 
 def _records(

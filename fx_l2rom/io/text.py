@@ -25,11 +25,11 @@ _COMMENT = re.compile(r"\s*(%|#(?!\d|N/A|NV\b|[A-Z/0]+[!?]))")
 
 @contextmanager
 def reading(path: FilePath) -> Iterator[None]:
-    """Put the file's name before the message of a ValueError."""
+    """Put the file's name before the message of a ValueError, if it has one."""
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error.__cause__
+        raise ValueError(f"{path}: {error}" if path else str(error)) from error.__cause__
 
 
 @contextmanager
@@ -52,7 +52,7 @@ def read_lines(path: FilePath) -> list[str]:
             size = max(size, len(data))
     if size > MAX_TEXT_BYTES:
         raise ValueError(f"a text file's limit is {MAX_TEXT_BYTES:,} bytes, and this is larger")
-    text = _decode(data)
+    text = decode(data)
     if "\0" in text:
         raise ValueError("this is a binary file of an unknown kind; save it as text (CSV)")
     for odd, plain in _PLAIN.items():
@@ -60,7 +60,8 @@ def read_lines(path: FilePath) -> list[str]:
     return text.rstrip("\x1a").split("\n")
 
 
-def _decode(data: bytearray) -> str:
+def decode(data: bytes | bytearray) -> str:
+    """The text in these bytes, by their mark or else as UTF-8."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     # Unmarked UTF-16 shows as a zero beside every digit.
     for name, high in ("utf-16-le", data[1:4096:2]), ("utf-16-be", data[:4096:2]):

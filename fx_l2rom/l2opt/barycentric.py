@@ -13,10 +13,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
-from scipy.linalg import eigvals
+from scipy.linalg import eigvals, null_space
 
 from fx_l2rom.l2opt.objective import Array, Objective, Terms
 
@@ -115,18 +116,16 @@ class Degrees:
         self._rest = _greedy(objective, line)
         self._known: list[list[Barycentric]] = []
 
-    @property
+    @cached_property
     def interpolant(self) -> Barycentric:
-        """AAA's result, or the one before it if w₀ makes that exact all at once."""
+        """AAA's result, unless w₀ makes one exact all at once, or without the poles that it has."""
         self._reach(MOST_NODES)
+        last = self._known[-1][0]
         for plain, proper in self._known[-2:]:
-            if proper.error <= EXACT < _SUDDEN * plain.error:
+            is_safer = len(proper.poles_within(self._ends)) < len(last.poles_within(self._ends))
+            if proper.error <= EXACT and (is_safer or _SUDDEN * plain.error > EXACT):
                 return proper
-        return self._known[-1][0]
-
-    @property
-    def has_poles(self) -> bool:
-        return bool(len(self.interpolant.poles_within(self._ends)))
+        return last
 
     def interpolating(self, order: int | None = None) -> Terms:
         """Return the interpolant, without poles. Idle states fill it up to the `order`."""
@@ -173,7 +172,14 @@ def _greedy(objective: Objective, line: Array) -> Iterator[list[Barycentric]]:
         )
         triangle, found = np.linalg.qr(np.vstack([loewner, 0 * at_nodes.T]), mode="r"), []
         for first in (0, 1):
-            weights = np.r_[[0.0] * first, _null_vector(triangle[:, first:])]
+            # Where too few samples are left to settle the weights, choose among them as SciPy does.
+            is_open = 0 < len(loewner) < len(at_nodes) - first
+            settled = (
+                null_space(loewner[:, first:]).sum(axis=1)
+                if is_open
+                else _null_vector(triangle[:, first:])
+            )
+            weights = np.r_[[0.0] * first, settled]
             with np.errstate(all="ignore"):
                 own = cauchy * weights @ at_nodes / (cauchy @ weights)[:, None] - values[rest]
             misses[rest] = np.nan_to_num(np.abs(own).max(axis=1), nan=1.0)

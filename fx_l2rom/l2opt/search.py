@@ -62,12 +62,12 @@ class Search:
         found = next(filter(None, map(self._completed, best)), interpolated)
         if found is None:
             raise RuntimeError("found no start whose A(μ) is invertible; try smoother a_thetas")
-        if not (degrees and interpolated):
+        if not interpolated:
             return found
-        # Noise would stop the search at a far lower order, and leave poles in the interpolant.
-        own = degrees(self._problem.everything)
-        is_clean = 2 * found.descent.matrices.a.shape[1] > len(own.interpolant.nodes)
-        lead = _CLEAN if is_clean and not own.has_poles else _GAIN / 2
+        # Noise would stop the search at a far lower order, or leave poles that count.
+        is_high = 2 * found.descent.matrices.a.shape[1] > interpolated.descent.matrices.a.shape[1]
+        is_clean = is_high and interpolated.descent.errors[-1] < found.descent.errors[-1] / 100
+        lead = _CLEAN if is_clean else _GAIN / 2
         return interpolated if interpolated.error < lead * found.error else found
 
     def _interpolated(self, degrees: Callable[[Fold], Degrees], order: int | None) -> Found | None:

@@ -1,3 +1,4 @@
+import gzip
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -11,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fx_l2rom.distributed.parallel import on_root
+from fx_l2rom.fem_io.fields import by_tag
 from fx_l2rom.fem_io.meshes import read_mesh
 from support import mpirun
 
@@ -153,6 +155,142 @@ def test_a_tagged_line_that_is_no_edge_is_reported(tmp_path):
         read_mesh(written(tmp_path, V2.replace("5 1 1 2", "5 1 2 4")))
 
 
+POINTS = np.array([[x, y] for y in range(4) for x in range(4)]) / 3
+CORNERS = np.array([5, 0, 9, 2, 4, 10, 1, 8, 6])[:, None]
+TRIANGLES = np.vstack([CORNERS + np.array([5, 1, 0]), CORNERS + np.array([0, 4, 5])])
+LEFT, ROCK = [[0, 4], [4, 8], [8, 12]], np.repeat([7, 8], 9)
+
+
+def check_sides(data):
+    assert data.mesh.topology.index_map(2).size_global == 18
+    assert np.allclose(midpoints(data.mesh, data.facet_tags, 5), [[0, y / 6, 0] for y in (1, 3, 5)])
+    assert len(midpoints(data.mesh, data.cell_tags, 7)) == 9
+
+
+def test_tags_in_other_files_are_matched_by_their_coordinates(tmp_path):
+    def write():
+        for name, points, kind, cells, tags in (
+            ("mesh", np.vstack([[9, 9], POINTS]), "triangle", TRIANGLES + 1, 0 * ROCK),
+            ("cells", POINTS, "triangle", TRIANGLES[::-1], ROCK[::-1]),
+            ("facets", POINTS[::-1], "line", 15 - np.array(LEFT), [5.0] * 3),
+            ("foreign", POINTS + 0.1, "line", LEFT, [5] * 3),
+        ):
+            meshio.write_points_cells(
+                tmp_path / f"{name}.xdmf", points, [(kind, cells)], cell_data={"f": [tags]}
+            )
+
+    on_root(WORLD, write)
+    check_sides(
+        read_mesh(tmp_path / "mesh.xdmf", tags=[tmp_path / "cells.xdmf", tmp_path / "facets.xdmf"])
+    )
+    with pytest.raises(
+        ValueError, match="foreign.xdmf: it has a node at .* where the mesh has none"
+    ):
+        read_mesh(tmp_path / "mesh.xdmf", tags=tmp_path / "foreign.xdmf")
+
+
+def test_tags_that_dolfinx_wrote_without_their_mesh(tmp_path):
+    domain = mesh.create_unit_square(WORLD, 3, 3)
+    left = mesh.locate_entities_boundary(domain, 1, lambda x: np.isclose(x[0], 0))
+    with io.XDMFFile(WORLD, tmp_path / "mesh.xdmf", "w") as file:
+        file.write_mesh(domain)
+    with io.XDMFFile(WORLD, tmp_path / "tags.xdmf", "w") as file:
+        file.write_meshtags(mesh.meshtags(domain, 1, left, 5), domain.geometry)
+    data = read_mesh(tmp_path / "mesh.xdmf", tags=tmp_path / "tags.xdmf")
+    assert np.allclose(midpoints(data.mesh, data.facet_tags, 5), [[0, y / 6, 0] for y in (1, 3, 5)])
+
+
+@pytest.mark.parametrize("form", ["by cell", "as met", "sorted"])
+def test_dolfin_xml_with_its_marker_files(tmp_path, form):
+    def listed(values, dimension):
+        entities = "".join(f'<entity index="{k}" value="{v}"/>' for k, v in enumerate(values))
+        return f'<mesh_function type="uint" dim="{dimension}">{entities}</mesh_function>'
+
+    # Facet i of a cell lies opposite the i-th lowest of its vertices.
+    facets = [
+        sorted(set(cell) - {vertex}) for cell in TRIANGLES.tolist() for vertex in sorted(cell)
+    ]
+    if form == "by cell":
+        values = (
+            f'<value cell_index="{k // 3}" local_entity="{k % 3}" value="{5 * (f in LEFT)}"/>'
+            for k, f in enumerate(facets)
+        )
+        markers = f'<mesh_value_collection dim="1">{"".join(values)}</mesh_value_collection>'
+        markers = f"<mesh_function>{markers}</mesh_function>"
+    else:
+        distinct = [list(each) for each in dict.fromkeys(map(tuple, facets))]
+        markers = listed(
+            [5 * (f in LEFT) for f in (sorted(distinct) if form == "sorted" else distinct)], 1
+        )
+    vertices = "".join(f'<vertex index="{k}" x="{x}" y="{y}"/>' for k, (x, y) in enumerate(POINTS))
+    cells = "".join(
+        f'<triangle index="{k}" v0="{a}" v1="{b}" v2="{c}"/>'
+        for k, (a, b, c) in enumerate(TRIANGLES)
+    )
+    whole = f"<vertices>{vertices}</vertices><cells>{cells}</cells>"
+    whole = f'<mesh celltype="triangle" dim="2">{whole}</mesh>'
+    for end, text in {
+        "": whole,
+        "_physical_region": listed(ROCK, 2),
+        "_facet_region": markers,
+    }.items():
+        (tmp_path / f"block{end}.xml.gz").write_bytes(
+            gzip.compress(f"<dolfin>{text}</dolfin>".encode())
+        )
+    check_sides(read_mesh(tmp_path / "block.xml.gz"))
+    assert read_mesh(tmp_path / "block.xml.gz", tags=[]).facet_tags is None
+
+
+@pytest.mark.parametrize("name", ["a.vtu", "a.mesh", "a.inp"])
+def test_other_formats_of_meshio_keep_their_tags(tmp_path, name):
+    blocks, tags = (
+        [("triangle", TRIANGLES), ("line", np.array(LEFT))],
+        {"cell_data": {"part": [ROCK, np.full(3, 5)]}},
+    )
+    if name == "a.inp":
+        tags = {
+            "cell_sets": {
+                "rock": [np.arange(9), np.arange(0)],
+                "left": [np.arange(0), np.arange(3)],
+            }
+        }
+    meshio.Mesh(np.pad(POINTS, ((0, 0), (0, 1))), blocks, **tags).write(tmp_path / name)
+    data = read_mesh(tmp_path / name)
+    if name != "a.inp":
+        return check_sides(data)
+    assert len(midpoints(data.mesh, data.facet_tags, data.physical_groups["left"].tag)) == 3
+    assert (
+        sorted(by_tag(fem.functionspace(data.mesh, ("DG", 0)), data, {"rock": 2}, 1).x.array)
+        == [1] * 9 + [2] * 9
+    )
+
+
+def test_gmsh_binary_with_counts_of_four_bytes(tmp_path):
+    def words(*numbers):
+        return np.array(numbers, "u4").tobytes()
+
+    nodes = words(1, 3, 1, 3, 2, 1, 0, 3, 1, 2, 3) + np.eye(3).tobytes()
+    sections = {
+        b"MeshFormat": b"4.1 1 4\n" + words(1),
+        b"Nodes": nodes,
+        b"Elements": words(1, 1, 1, 1, 2, 1, 2, 1, 1, 1, 2, 3),
+    }
+    content = b"".join(b"$%s\n%s\n$End%s\n" % (name, data, name) for name, data in sections.items())
+    assert (
+        sorted(read_mesh(written(tmp_path, content)).mesh.geometry.x.tolist())
+        == np.eye(3)[::-1].tolist()
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("a.step", "a CAD model.*Gmsh"), ("a.vtu", "not a readable vtu file")]
+)
+def test_a_refusal_names_the_format_and_a_way_out(tmp_path, name, message):
+    (tmp_path / name).write_text("ISO-10303-21;")
+    with pytest.raises(ValueError, match=message):
+        read_mesh(tmp_path / name)
+
+
 BROKEN = [
     ("solid cube", "neither a Gmsh"),
     (V2[:-20], "cut short"),
@@ -195,6 +333,7 @@ def test_on_three_ranks(tmp_path):
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     test_gmsh_text_with_physical_groups(folder, V4)
+    test_tags_in_other_files_are_matched_by_their_coordinates(folder)
     test_each_element_has_its_nodes_in_the_right_order(folder, 12)
     test_xdmf_from_dolfinx_under_any_name_with_its_tags(folder, "HDF5", mesh.CellType.hexahedron, 2)
     for text, message in BROKEN:

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+import tifffile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -21,17 +22,6 @@ GRID = np.array([[1.5, 2, 3], [4, 5, 6000]])
 CUBE = np.arange(1.0, 25).reshape(2, 3, 4)
 OCTAVE = "# Created by Octave\n# name: n\n# type: scalar\n3\n\n# name: k\n# type: {}\n"
 quick = settings(max_examples=300, deadline=None, derandomize=True, database=None)
-
-
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("arrays") / "kappa"
-
-    def read(content, **options):
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_array(path, **options)
-
-    return read
 
 
 def saved(save, *arguments, **options):
@@ -62,7 +52,7 @@ CONTAINERS = {
     [
         "1.5 2 3\n4 5 6000\n",
         "1.5 2 3\r\n4 5 6000".encode("utf-16"),
-        "1.5, 2, 3,\n\n4, 5, 6e3,\n",
+        "1.5, 2, 3\n\n4, 5, 6e3\n",
         "1,5;2;3\n4;5;6000\n",
         "1,5\t2\t3\n4\t5\t6000\n",
         '"1,5",2,3\n4,5,"6,000.0"\n',
@@ -105,32 +95,6 @@ def test_shape_refills_row_by_row_and_layer_takes_the_first_axis(read):
         read(saved(np.save, GRID), shape=(3, 2))
 
 
-DECK = """-- a deck's header / with a slash
-NOECHO
-SPECGRID
- 3 2 1 1 F /
-GRIDUNIT
-METRES /
-PERMX -- in mD
- 2*1.5 3 -- the first row
- 3*4D0/ done
-PORO
- 6*0.2 /
-COPY
- PERMX PERMY /
-/
-MULTIPLY
- 'PERMY' 0.1 /
- PERMZ 0.1 /
-/
-"""
-
-
-def test_eclipse_comments_repeats_dimensions_and_unrelated_operations(read):
-    assert read(DECK, key="permx").tolist() == [[[1.5, 1.5, 3], [4, 4, 4]]]
-    assert read("PERMX 4*2 /", shape=(2, 2)).tolist() == [[2, 2], [2, 2]]
-
-
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
@@ -151,12 +115,7 @@ def test_eclipse_comments_repeats_dimensions_and_unrelated_operations(read):
         (saved(np.save, CUBE)[:-9], {}, "not a readable NumPy file"),
         (CONTAINERS["v7"](k=scipy.sparse.eye(3)), {"key": "k"}, "class sparse"),
         (OCTAVE.format("matrix\n# rows: 2\n# columns: 2\n1 2\n"), {}, r"\(2, 2\) but 2 values"),
-        (DECK, {}, "several arrays \\('PERMX', 'PORO'\\)"),
-        (DECK, {"key": "PERMY"}, "line 13: COPY changes PERMY"),
-        ("PERMX\n4*1 /\nMULTIPLY\n'PERMX' 2 /\n/", {}, "line 4: MULTIPLY changes PERMX"),
-        ("PERMX\n4*1 /\nEQUALS\nPORO 1 /\nPERM* 2 /\n/", {}, "line 5: EQUALS changes PERMX"),
-        ("BOX\n1 2 1 2 1 1 /\nPERMX\n4*1 /\nENDBOX", {}, "line 3: PERMX lies in the BOX"),
-        ("PERMX\n4*1 /\nPERMX\n4*2 /", {}, "line 3: PERMX replaces"),
+        ("PERMX\n4*1 /\nPERMY\n4*2 /", {}, "several arrays \\('PERMX', 'PERMY'\\)"),
         ("PERMX\n4*1 /\nINCLUDE\n'a/b.inc' /", {}, "line 3: INCLUDE may set PERMX"),
         ("PERMX\n3* 1 /", {}, "line 2: '3\\*' needs"),
         ("PORO\n4*1 /\nPERMX\n4*1", {"key": "PERMX"}, "line 3: PERMX has no closing"),
@@ -183,8 +142,17 @@ def test_a_file_that_asks_for_too_much_is_refused_under_a_memory_cap(tmp_path):
     (tmp_path / "e.mat").write_bytes(mat[:128] + struct.pack("<2I", 15, len(body)) + body)
     with open(tmp_path / "f.txt", "wb") as sparse:
         sparse.truncate(2**33)
+    (tmp_path / "g.asc").write_text("ncols 100000\nnrows 100000\ncellsize 1\n1")
+    (tmp_path / "h.data").write_text("DIMENS\n9999 9999 99 /\nEQUALS\nPERMX 1 /\n/")
+    (tmp_path / "i.pgm").write_bytes(b"P5 12000 12000 255 1")
+    (tmp_path / "j.vti").write_text(
+        '<VTKFile type="ImageData"><ImageData><Piece Extent="0 99999 0 99999 0 0"><CellData>'
+        '<DataArray Name="k" type="Float64" format="ascii">1</DataArray>'
+        "</CellData></Piece></ImageData></VTKFile>"
+    )
+    tifffile.imwrite(tmp_path / "k.tif", shape=(20000, 20000), dtype="u1")
     script = """
-import resource, sys, h5py
+import resource, sys, h5py, tifffile, PIL.Image
 from fx_l2rom.io.arrays import read_array
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 10**8,) * 2)
@@ -196,7 +164,29 @@ for path in sys.argv[1:]:
 """
     command = [sys.executable, "-c", script, *tmp_path.iterdir()]
     result = subprocess.run(command, capture_output=True, text=True, timeout=60, check=True)
-    assert ["limit is" in line for line in result.stdout.splitlines()] == [True] * 6
+    assert ["limit is" in line for line in result.stdout.splitlines()] == [True] * 11
+
+
+def test_one_layer_is_read_from_a_stack_that_is_over_the_limit(tmp_path):
+    shape, layer = (3000, 200, 300), np.arange(60000).reshape(200, 300) % 251
+    np.lib.format.open_memmap(tmp_path / "a.npy", "w+", "u1", shape)[7] = layer
+    with h5py.File(tmp_path / "b.h5", "w") as file:
+        file.create_dataset("rock/k", shape, "u1", chunks=(1, 200, 300))[7] = layer
+    tifffile.memmap(tmp_path / "c.tif", shape=shape, dtype="u1", photometric="minisblack")[7] = (
+        layer[::-1]
+    )
+    for path in tmp_path.iterdir():
+        assert np.array_equal(read_array(path, layer=7), layer)
+        with pytest.raises(ValueError, match="limit is"):
+            read_array(path)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("kind", CONTAINERS)
+def test_a_layer_is_the_same_in_any_container(read, kind, order):
+    assert np.array_equal(read(CONTAINERS[kind](k=CUBE.copy(order)), layer=1), CUBE[1])
+    flat = CUBE.reshape((-1,) if kind == "npz" else (-1, 1))
+    assert np.array_equal(read(CONTAINERS[kind](k=flat), shape=CUBE.shape, layer=1), CUBE[1])
 
 
 def test_text_may_come_through_a_pipe():
@@ -217,9 +207,11 @@ def test_repeat_counts_expand_however_the_lines_are_broken(read, runs, data):
 
 
 WORDS = [*"\n\n\n /*,;'\"12.", "--", "PERMX", "BOX", "COPY", "DIMENS", "INCLUDE", "nan", "9" * 12]
+WORDS += ["EQUALS", "ACTNUM", "DX", "ncols ", "nrows ", "x,y,k", "row", " 2 2 1 /"]
 WORDS += ["\n# name: k\n# type: matrix\n", "# rows: 2\n", "# columns: 1\n", "# ndims: 2\n"]
 
 
+@pytest.mark.filterwarnings("ignore")
 @quick
 @given(st.binary() | st.lists(st.sampled_from(WORDS), max_size=30).map("".join))
 def test_any_text_gives_finite_numbers_or_a_value_error(read, content):
@@ -228,6 +220,7 @@ def test_any_text_gives_finite_numbers_or_a_value_error(read, content):
 
 
 SOUND = [saved(np.save, CUBE), *(CONTAINERS[kind](k=CUBE) for kind in ("npz", "v6", "v7"))]
+SOUND += [saved(tifffile.imwrite, CUBE, photometric="minisblack", compression="zlib")]
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -141,3 +141,10 @@ def test_any_file_gives_finite_numbers_or_a_value_error(read, content):
     with suppress(ValueError):
         table = read(content)
         assert np.isfinite(table.columns(table.names)).all()
+
+
+@pytest.mark.parametrize("text", ["case,mu\nA,n/a\nB,2.0", "mu\nn/a\n2\n3", "nu,mu\nerr,n/a\n1,2"])
+def test_a_first_row_with_a_bad_cell_is_not_taken_for_the_header(tmp_path, text):
+    (tmp_path / "points.csv").write_text(text)
+    with pytest.raises(ValueError, match="line 2, column 'mu': 'n/a' is not a number"):
+        read_table(tmp_path / "points.csv").columns(["mu"])

@@ -1,1 +1,1 @@
-"""Gmsh and XDMF files as plain arrays, read and checked on one rank."""
+"""Mesh files as plain arrays, read and checked on one rank."""

@@ -5,6 +5,7 @@ DOLFINx trusts its input: a bad cell stops or crashes only the rank that receive
 
 import warnings
 from dataclasses import dataclass, replace
+from typing import Any
 
 import basix
 import numpy as np
@@ -36,6 +37,7 @@ class Block:
     kind: str
     nodes: Indices
     tags: Indices | None = None
+    is_cell: bool = True  # if it has the highest dimension; else it only tags
 
 
 @dataclass(frozen=True)
@@ -68,11 +70,11 @@ def checked(file: MeshFile) -> CheckedMesh:
     """Take the elements of highest dimension as the cells, and every tagged element as a tag."""
     blocks = [block for block in file.blocks if len(block.nodes)]
     for block in blocks:
-        _check_block(block, len(file.points))
-    dimension = max((_dimension(block) for block in blocks), default=0)
+        check_block(block, len(file.points))
+    dimension = max((dimension_of(block) for block in blocks if block.is_cell), default=0)
     if dimension == 0:
         raise ValueError("the mesh has no cells")
-    kind, cells = _joined([block for block in blocks if _dimension(block) == dimension])
+    kind, cells = _joined([b for b in blocks if b.is_cell and dimension_of(b) == dimension])
     shape, degree, _ = _KINDS[kind]
     topology = basix.topology(basix.CellType[shape])
     cells = cells[np.sort(np.unique(_identify(cells), return_index=True)[1])]
@@ -82,23 +84,33 @@ def checked(file: MeshFile) -> CheckedMesh:
 
     tags = {}
     for dim in range(dimension + 1):
-        tagged = [block for block in blocks if block.tags is not None and _dimension(block) == dim]
+        tagged = [
+            block for block in blocks if block.tags is not None and dimension_of(block) == dim
+        ]
         if tagged:
             nodes, values = _tags(tagged, _entities(cells, topology[dim]), file)
             tags[dim] = np.searchsorted(used, nodes), values
     return CheckedMesh(shape, degree, points, np.searchsorted(used, cells), tags, file.groups)
 
 
-def _dimension(block: Block) -> int:
-    return len(basix.topology(basix.CellType[_KINDS[block.kind][0]])) - 1
+def is_whole(values: NDArray[Any]) -> bool:
+    """Whether floating-point numbers could be tags."""
+    return values.dtype.kind == "f" and bool(
+        np.all((np.abs(values) < 2**31) & (values == np.rint(values)))
+    )
 
 
-def _check_block(block: Block, points: int) -> None:
+def dimension_of(block: Block) -> int:
     if block.kind not in _KINDS:
         raise ValueError(
             f"elements of kind {block.kind!r} are not supported: use triangles, quadrilaterals, "
-            "tetrahedra or hexahedra, of first or complete second order"
+            "tetrahedra or hexahedra, of first or complete second order; Gmsh can remesh them"
         )
+    return len(basix.topology(basix.CellType[_KINDS[block.kind][0]])) - 1
+
+
+def check_block(block: Block, points: int) -> None:
+    dimension_of(block)
     if block.nodes.shape[1:] != (_KINDS[block.kind][2],):
         raise ValueError(f"the {block.kind} elements have nodes of shape {block.nodes.shape}")
     if block.nodes.min() < 0 or block.nodes.max() >= points:
@@ -111,7 +123,10 @@ def _joined(blocks: list[Block]) -> tuple[str, Indices]:
     """The one kind of these blocks, and their nodes in DOLFINx's order."""
     kinds = sorted({block.kind for block in blocks})
     if len(kinds) > 1:
-        raise ValueError(f"a mesh that mixes {' and '.join(kinds)} elements is not supported")
+        raise ValueError(
+            f"a mesh that mixes {' and '.join(kinds)} elements is not supported; split them into "
+            "simplices, as ParaView's Tetrahedralize does"
+        )
     shape, _, count = _KINDS[kinds[0]]
     nodes = np.concatenate([block.nodes for block in blocks]).astype(np.int64)
     return kinds[0], nodes if count == 1 else nodes[:, cell_perm_vtk(CellType[shape], count)]
@@ -162,7 +177,7 @@ def _tags(blocks: list[Block], existing: Indices, file: MeshFile) -> tuple[Indic
     values = np.concatenate([block.tags for block in blocks if block.tags is not None])
     numbers = _identify(np.concatenate([nodes[:, : existing.shape[1]], existing]))
     numbers, known = numbers[: len(nodes)], numbers[len(nodes) :]
-    names = {tag: n for n, (dim, tag) in file.groups.items() if dim == _dimension(blocks[0])}
+    names = {tag: n for n, (dim, tag) in file.groups.items() if dim == dimension_of(blocks[0])}
 
     def listed(tags: Indices) -> str:
         return ", ".join(repr(names.get(tag, tag)) for tag in np.unique(tags).tolist()[:20])
@@ -179,6 +194,8 @@ def _tags(blocks: list[Block], existing: Indices, file: MeshFile) -> tuple[Indic
             stacklevel=2,
         )
     inside = np.isin(numbers[kept], known)
+    if not (inside.any() or blocks[0].is_cell):
+        raise ValueError(f"none of the tagged {kind} elements is part of this mesh")
     if not inside.all():
         warnings.warn(
             f"{kind} elements of the groups {listed(values[kept[~inside]])} are not part of any "

@@ -18,19 +18,20 @@ _GROUP_NAME = re.compile(rb'^\s*(\d)\s+(\d+)\s+"(.*)"', re.MULTILINE)
 def read_gmsh(data: bytes, *, binary: bool) -> MeshFile:
     """The mesh in a Gmsh 2.2 or 4.1 file, with a tagged block for each physical group."""
     with parsing("Gmsh"):
-        version = _section(data, b"MeshFormat")[0].split()[0].decode()
+        version, _, size = (word.decode() for word in _section(data, b"MeshFormat")[0].split()[:3])
+        count_type = "u4" if size == "4" else "u8"
         if version not in ("2", "2.1", "2.2", "4.1"):
             raise ValueError(f"version {quoted(version)}; save it as 4.1 or 2.2")
         if b"$EndElements" not in data:
             raise ValueError("it has no elements, or is cut short")
         if b"$PartitionedEntities" in data:
             raise ValueError("it is partitioned; save it whole")
-        _check_nodes(_section(data, b"Nodes")[0], version, binary)
+        _check_nodes(_section(data, b"Nodes")[0], version, binary, count_type)
         # meshio keeps only the first of an entity's groups and fails on an entity without one,
         # so it is given the file without them.
         names, data = _section(data, b"PhysicalNames")
         entities, data = _section(data, b"Entities")
-        physical = _physical_tags(entities, binary) if entities else {}
+        physical = _physical_tags(entities, binary, count_type) if entities else {}
         with tempfile.NamedTemporaryFile(suffix=".msh") as copy:
             copy.write(data)
             copy.flush()
@@ -60,10 +61,10 @@ def _section(data: bytes, name: bytes) -> tuple[bytes, bytes]:
     return content, data[: start.start()] + after
 
 
-def _check_nodes(section: bytes, version: str, binary: bool) -> None:
+def _check_nodes(section: bytes, version: str, binary: bool, count_type: str) -> None:
     """meshio allocates by the announced count and the largest number, and counts from 1."""
     if version == "4.1":
-        header = np.frombuffer(section, "u8", 4) if binary else section.split(maxsplit=4)[:4]
+        header = np.frombuffer(section, count_type, 4) if binary else section.split(maxsplit=4)[:4]
         _, count, first, last = map(int, header)
     else:
         count = int(section.split(maxsplit=1)[0])
@@ -75,7 +76,9 @@ def _check_nodes(section: bytes, version: str, binary: bool) -> None:
         raise ValueError(f"nodes must be numbered from 1 to at most {MAX_VALUES:,}")
 
 
-def _physical_tags(section: bytes, binary: bool) -> dict[tuple[int, int], list[int]]:
+def _physical_tags(
+    section: bytes, binary: bool, count_type: str
+) -> dict[tuple[int, int], list[int]]:
     """The physical tags of each (dimension, entity) in Gmsh 4.1's $Entities."""
     stream, words = io.BytesIO(section), iter(section.split())
 
@@ -85,11 +88,11 @@ def _physical_tags(section: bytes, binary: bool) -> dict[tuple[int, int], list[i
         return [(float if kind == "f8" else int)(next(words)) for _ in range(count)]
 
     tags = {}
-    for dimension, count in enumerate(take("u8", 4)):
+    for dimension, count in enumerate(take(count_type, 4)):
         for _ in range(count):
             (entity,) = take("i4", 1)
             take("f8", 6 if dimension else 3)  # Its bounding box.
-            tags[dimension, entity] = take("i4", *take("u8", 1))
+            tags[dimension, entity] = take("i4", *take(count_type, 1))
             if dimension:
-                take("i4", *take("u8", 1))  # The entities that bound it.
+                take("i4", *take(count_type, 1))  # The entities that bound it.
     return tags

@@ -17,15 +17,18 @@ from meshio import CellBlock
 from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type
 from numpy.typing import NDArray
 
-from fx_l2rom.fem_io.mesh_files.elements import Block, MeshFile
+from fx_l2rom.fem_io.mesh_files.elements import Block, MeshFile, is_whole
 from fx_l2rom.io.limits import check_bytes, check_size
 from fx_l2rom.io.text import parsing, quoted
 
 _KINDS = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
 
 
-def read_xdmf(text: str, folder: Path) -> MeshFile:
-    """The mesh in an XDMF document whose HDF5 files lie relative to `folder`."""
+def read_xdmf(text: str, folder: Path, tagged: MeshFile | None = None) -> MeshFile:
+    """The mesh in an XDMF document whose HDF5 files lie relative to `folder`.
+
+    A document of tags may leave its points to the mesh that is `tagged`.
+    """
     with parsing("XDMF"):
         if "<!ENTITY" in text:
             raise ValueError("XML entities are not supported")
@@ -33,15 +36,22 @@ def read_xdmf(text: str, folder: Path) -> MeshFile:
         # A time series repeats its mesh at each step, or refers to a grid outside it.
         grids = root.findall("Domain/Grid[Topology]") or root.findall(".//Grid[Topology]")[:1]
         geometries = [item for grid in grids for item in grid.findall("Geometry/DataItem")]
-        if not geometries or root.find(".//Grid[@CollectionType='Spatial']") is not None:
+        if (
+            not (geometries or (tagged and grids))
+            or root.find(".//Grid[@CollectionType='Spatial']") is not None
+        ):
             raise ValueError("it needs one grid with a Topology and a Geometry")
-        points = _data(geometries[0], folder).astype(np.float64)
+        points = (
+            tagged.points
+            if tagged and not geometries
+            else _data(geometries[0], folder).astype(np.float64)
+        )
         if any(not np.array_equal(points, _data(other, folder)) for other in geometries[1:]):
             raise ValueError("it holds several meshes, or its coordinates in several arrays")
         blocks: list[Block] = []
         sources: dict[str, str] = {}
         for grid in grids:
-            blocks += _blocks(grid, folder, sources)
+            blocks += _blocks(grid, folder, sources, tagged is not None)
         groups = {
             name.attrib["key"]: (int(name.attrib["dim"]), int(name.text or ""))
             for note in root.findall(".//Grid/Information")
@@ -51,7 +61,7 @@ def read_xdmf(text: str, folder: Path) -> MeshFile:
     return MeshFile(points, blocks, groups)
 
 
-def _blocks(grid: Element, folder: Path, sources: dict[str, str]) -> list[Block]:
+def _blocks(grid: Element, folder: Path, sources: dict[str, str], is_tags: bool) -> list[Block]:
     """A grid's elements and tags. `sources` records which attribute tags each kind of element."""
     topology = grid.findall("Topology")[0]
     kind = topology.get("TopologyType", topology.get("Type", ""))
@@ -74,15 +84,20 @@ def _blocks(grid: Element, folder: Path, sources: dict[str, str]) -> list[Block]
     ends = np.cumsum([len(part) for part in parts])
     for name, attribute in attributes.items():
         values = _data(attribute.findall("DataItem")[0], folder).ravel()
-        if values.dtype.kind not in "iu" or len(values) != ends[-1]:
+        if (
+            not (values.dtype.kind in "iu" or (is_tags and is_whole(values)))
+            or len(values) != ends[-1]
+        ):
             continue
         source = f"{grid.get('Name', '')}/{name}"
         for part, tags in zip(parts, np.split(values.astype(np.int64), ends[:-1]), strict=True):
             if (first := sources.setdefault(part.type, source)) != source:
                 warnings.warn(f"the tags are {quoted(first)}, not {quoted(source)}", stacklevel=2)
                 continue
-            # To Gmsh, 0 means that the element is in no group.
-            kept = (tags != 0) | (name != "gmsh:physical")
+            # To Gmsh, 0 means that the element is in no group. To DOLFIN, the largest size_t does.
+            kept = ((tags != 0) | (name != "gmsh:physical")) & (
+                (tags >= 0) | (values.dtype.kind != "u")
+            )
             blocks.append(Block(part.type, part.data[kept], tags[kept]))
     return blocks
 
