@@ -40,12 +40,21 @@ def axes_among(names: Sequence[str]) -> list[int]:
     return []
 
 
-def from_columns(names: Sequence[str], column: Callable[[int], Array], key: str | None) -> Stored:
+def from_columns(
+    names: Sequence[str],
+    column: Callable[[int], Array],
+    key: str | None,
+    has_numbers: Callable[[int], bool] = lambda _: True,
+) -> Stored:
     """Take the column called `key`, or the only one that is no coordinate and no index."""
     if repeated := [name for name in names if name and names.count(name) > 1]:
         raise ValueError(f"several columns are named {repeated[0]!r}")
     axes = axes_among(names)
-    name = choose({n: not (k in axes or INDEX.fullmatch(n)) for k, n in enumerate(names) if n}, key)
+    others = {n: k for k, n in enumerate(names) if n}
+    name = choose(
+        {n: k not in axes and not INDEX.fullmatch(n) and has_numbers(k) for n, k in others.items()},
+        key,
+    )
     values, axes = column(names.index(name)), [k for k in axes if names[k] != name]
     if len(axes) < 2:
         return Stored(values, name)

@@ -43,16 +43,16 @@ class _Body:
     asked: Request
     has_decimal_comma: bool
 
-    def numbers(self, rows: list[Row]) -> Array:
+    def numbers(self, rows: list[Row], first: int = 0) -> Array:
+        """Parse some cells, which begin in the column `first`."""
         try:
             return parse_lines(
-                rows, decimal_comma=self.has_decimal_comma, holes=self.asked.fill is not None
+                rows, first, decimal_comma=self.has_decimal_comma, holes=self.asked.fill is not None
             )
         except ValueError as error:
             is_hole = re.search(r"missing|NaN|'#?n/?a'", str(error), re.IGNORECASE)
-            raise ValueError(
-                f"{error}{'; fill= or --fill gives such cells a value' * bool(is_hole)}"
-            ) from None
+            advice = "; fill= or --fill gives such cells a value" if is_hole else ""
+            raise ValueError(f"{error}{advice}") from None
 
     def padded(self, width: int, line: int) -> _Body:
         """Give each row the `width` of the header on that `line`."""
@@ -67,7 +67,10 @@ class _Body:
         )
 
     def column(self, k: int) -> Array:
-        return self.numbers([(number, cells[k : k + 1]) for number, cells in self.rows])
+        return self.numbers([(number, cells[k : k + 1]) for number, cells in self.rows], k)
+
+    def has_numbers(self, k: int) -> bool:
+        return any(is_number(cells[k]) for _, cells in self.rows)
 
 
 def read_delimited(lines: list[str], asked: Request) -> Stored:
@@ -87,36 +90,41 @@ def read_delimited(lines: list[str], asked: Request) -> Stored:
     if start is None:
         raise ValueError("the file holds no numbers")
     first = rows[0][1]
-    if (
-        asked.positive
-        and not start
-        and len(rows) > 1
-        and len(first) > 2
-        and first[0] == "0"
-        and _counts(first)
-    ):
-        start = 1  # the column numbers of a data frame
-    body, above = _Body(rows[start:], asked, delimiter == ";"), rows[:start]
-    header = above.pop() if above and _fits(above[-1][1], len(rows[start][1]), delimiter) else None
-    for number, _ in above:
-        _check_title(number, lines[number - 1])
-    if header is None and (number := rows[start][0] - 1) and is_comment(lines[number - 1]):
-        # numpy.savetxt writes its header as a comment.
-        names = _split(lines[number - 1].lstrip("#% "), delimiter)
-        header = (number, names) if len(names) == width and axes_among(names) else None
-    if header is not None:
+    is_counting = len(rows) > 1 and len(first) > 2 and first[0] == "0" and _counts(first)
+    start = max(start, int(asked.positive and is_counting))  # the column numbers of a data frame
+    body = _Body(rows[start:], asked, delimiter == ";")
+    if (header := _header(lines, rows[:start], rows[start], delimiter)) is not None:
         return _under(header, body)
-    if (
-        delimiter
-        and asked.shape is None
-        and all(line.rstrip(" ").endswith(delimiter) for _, line in kept[start:])
-    ):
-        warnings.warn(
-            f"every line ends in {delimiter!r}; that is taken for a line's end, not an empty last "
-            "column",
-            stacklevel=2,
-        )
+    # A program that prints a list puts a blank after each comma, and a spreadsheet never does.
+    ends = (
+        line.rstrip(" ").endswith(delimiter or "\n") and ", " not in line
+        for _, line in kept[start:]
+    )
+    if len(body.rows) > 1 and width > 1 and all(ends):
+        if asked.shape is None:
+            raise ValueError(
+                f"every line ends in {delimiter!r}, so the last column is empty; if that is only "
+                f"how lines end, give shape= or --shape as {(len(body.rows), width)}"
+            )
+        if math.prod(asked.shape) == len(body.rows) * (width + 1):
+            body = body.padded(width + 1, kept[start][0])
     return _bare(body)
+
+
+def _header(lines: list[str], above: list[Row], below: Row, delimiter: str | None) -> Row | None:
+    """Return the line that heads the columns, if one does. All others `above` must be titles."""
+    (number, cells), header = below, None
+    if len(above) > 1 and len(above[-2][1]) == len(cells) and axes_among(above[-2][1]):
+        *above, header, _ = above  # The last line has the units.
+    elif above and _fits(above[-1][1], len(cells), delimiter):
+        *above, header = above
+    elif number > 1 and is_comment(lines[number - 2]):
+        # numpy.savetxt writes its header as a comment.
+        names = _split(lines[number - 2].lstrip("#% "), delimiter)
+        header = (number - 1, names) if len(names) == len(cells) and axes_among(names) else None
+    for line, _ in above:
+        _check_title(line, lines[line - 1])
+    return header
 
 
 def _under(header: Row, body: _Body) -> Stored:
@@ -146,7 +154,7 @@ def _under(header: Row, body: _Body) -> Stored:
             "like a table and not a grid. Call its coordinates x, y and z, or choose a column with "
             "key= or --key; if it is a grid, put # before that line"
         )
-    return from_columns(names, body.column, asked.key)
+    return from_columns(names, body.column, asked.key, body.has_numbers)
 
 
 def _bare(body: _Body, *, is_plain: bool = False) -> Stored:

@@ -15,7 +15,7 @@ import meshio
 
 
 def mended(path: Path, folder: Path) -> Path:
-    """Teach meshio the boxes of VTK, and its structured grids of version 5, which did not change."""
+    """Teach meshio the boxes of VTK, and its structured grids of version 5, which are as in 4."""
     meshio._vtk_common.vtk_to_meshio_type[11] = "voxel"
     meshio._common.num_nodes_per_cell.update(pixel=4, voxel=8)
     meshio._mesh.topological_dimension.update(pixel=2, voxel=3)

@@ -67,14 +67,18 @@ def parse_numbers(
 
 
 def parse_lines(
-    rows: Sequence[tuple[int, list[str]]], *, decimal_comma: bool = False, holes: bool = False
+    rows: Sequence[tuple[int, list[str]]],
+    skipped: int = 0,
+    *,
+    decimal_comma: bool = False,
+    holes: bool = False,
 ) -> NDArray[np.float64]:
-    """All the numbers of some (line number, cells) pairs, as a flat array."""
+    """All the numbers of some (line number, cells) pairs, after so many `skipped` cells."""
 
     def place(index: int) -> str:
         starts = np.cumsum([0, *(len(cells) for _, cells in rows)])
         row = int(np.searchsorted(starts, index, side="right")) - 1
-        return f"line {rows[row][0]}, value {index - starts[row] + 1}"
+        return f"line {rows[row][0]}, value {index - starts[row] + skipped + 1}"
 
     cells = [cell for _, row in rows for cell in row]
     return parse_numbers(cells, place, decimal_comma=decimal_comma, holes=holes)

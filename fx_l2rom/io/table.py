@@ -3,6 +3,7 @@
 import csv
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TextIO
@@ -18,6 +19,7 @@ _DELIMITERS = (";", "\t", ",", "|", " ", "\n")
 _HEAD = 200
 # A lone "" is how a single column shows a missing value.
 _BLANK = re.compile(r'(?!""$)[\s,;"]*')
+_SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
 _FORMULA = re.compile(r"\s*[-=+@]|[\t\r\n']")
 
 
@@ -43,6 +45,16 @@ class Table:
         with reading(self.path):
             found = self._find(names)
             rows, width = len(self.lines), len(self.header)
+            if (
+                rows > 1
+                and _SUMMARY.fullmatch(label := self.cells[-width].strip())
+                and 0 not in found
+            ):
+                warnings.warn(
+                    f"{self.path}: line {self.lines[-1]} is labelled {label!r}, but is read like "
+                    "any other",
+                    stacklevel=2,
+                )
             values = parse_numbers(
                 [cell.strip() for column in found for cell in self.cells[column::width]],
                 lambda i: f"line {self.lines[i % rows]}, column {quoted(names[i // rows])}",

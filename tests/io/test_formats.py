@@ -51,6 +51,7 @@ FILES = [
     table("wells\n3\nXlocation\nYlocation\nperm", "{} {} {}"),
     table("x (m),y (m),k", "{},{},{}"),
     table("id;perm;J;I", "7;{2};{1};{0}"),
+    table("x,y,k,remark\nm,m,mD,-", "{},{},{},fine"),
     table("# x y z", "{} {} {}"),
     table(",x,y,z,k", "0,{},{},9,{}"),
     "row,c1,c2,c3\n1,1,2,3\n2,4,5,6",
@@ -84,16 +85,16 @@ def test_row_zero_is_the_lowest(read, content):
     assert np.array_equal(np.squeeze(read(content, positive=True)), GRID)
 
 
-@pytest.mark.parametrize(
-    ("content", "warning"),
-    [
-        (table("", "{} {} {}"), "taken for x, y and a value"),
-        ("1,2,3,\n4,5,6,", "not an empty last"),
-    ],
-)
-def test_a_guess_is_never_silent(read, content, warning):
-    with pytest.warns(UserWarning, match=warning):
-        assert np.array_equal(read(content), GRID)
+def test_a_guess_is_never_silent(read):
+    with pytest.warns(UserWarning, match="taken for x, y and a value"):
+        assert np.array_equal(read(table("", "{} {} {}")), GRID)
+
+
+def test_a_shape_tells_an_empty_last_column_from_the_end_of_a_line(read):
+    with pytest.raises(ValueError, match="the last column is empty"):
+        read("1,2,\n4,5,")
+    assert np.array_equal(read("1,2,\n4,5,", shape=(2, 2)), GRID[:, :2])
+    assert read("1,2,\n4,5,", shape=(2, 3), fill=9)[:, 2].tolist() == [9, 9]
 
 
 @pytest.mark.parametrize(

@@ -148,3 +148,9 @@ def test_a_first_row_with_a_bad_cell_is_not_taken_for_the_header(tmp_path, text)
     (tmp_path / "points.csv").write_text(text)
     with pytest.raises(ValueError, match="line 2, column 'mu': 'n/a' is not a number"):
         read_table(tmp_path / "points.csv").columns(["mu"])
+
+
+def test_a_row_of_totals_is_pointed_out(tmp_path):
+    (tmp_path / "points.csv").write_text("case,mu\nA,1\nB,2\nTotal,3")
+    with pytest.warns(UserWarning, match="line 4 is labelled 'Total'"):
+        read_table(tmp_path / "points.csv").columns(["mu"])
