@@ -6,6 +6,7 @@ one. So they run in a process of their own, with limits on memory and time.
 
 from __future__ import annotations
 
+import codecs
 import pickle
 import subprocess
 import sys
@@ -18,6 +19,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from fx_l2rom.io.limits import MAX_BYTES, check_bytes, check_size
+from fx_l2rom.io.text import decode
 
 _MEMORY = 4 * MAX_BYTES
 _SECONDS, _BYTES_A_SECOND = 30, 2e5
@@ -42,13 +44,14 @@ def read_foreign(path: Path, kind: str = "") -> Contents | None:
         raise ValueError("this format needs meshio: pip install meshio")
     check_bytes(size := path.stat().st_size, "the file")
     with tempfile.TemporaryDirectory() as folder:
-        result, worker = Path(folder) / "result", Path(__file__).with_name("meshio_worker.py")
+        result, worker = Path(folder) / ".result", Path(__file__).with_name("meshio_worker.py")
         # -P keeps this folder, with its numbers.py, off the module path.
         command = [
             sys.executable,
             "-P",
+            "-Xutf8",
             str(worker),
-            str(path.absolute()),
+            str(_as_utf8(path, Path(folder))),
             kind,
             str(result),
             str(_MEMORY),
@@ -82,3 +85,13 @@ def read_foreign(path: Path, kind: str = "") -> Contents | None:
     contents = Contents(**found)
     check_size(contents.points.shape, "the array of points")
     return contents
+
+
+def _as_utf8(path: Path, folder: Path) -> Path:
+    """Return the file, or a copy in the `folder` if it is text that meshio could not decode."""
+    data = path.read_bytes()
+    is_marked = data.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    if not is_marked and (data.isascii() or b"\0" in data):
+        return path.absolute()
+    (folder / path.name).write_text(decode(data).lstrip("\ufeff"), encoding="utf-8")
+    return folder / path.name
