@@ -35,6 +35,18 @@ class Theta:
     # Makes NumPy's scalars defer to the reflected operators.
     __array_ufunc__ = None
 
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[type[Theta], tuple[object, ...]]:
+        # Another process hashes text differently, so what is cached must not travel.
+        return Theta, (self._operation, self._arguments, self._value, self._index, self._name)
+
+    @cached_property
+    def _hash(self) -> int:
+        """Kept, since an interpolation has hundreds of large θ, which are keys everywhere."""
+        return hash(self.__reduce__()[1])
+
     @staticmethod
     def constant(value: float) -> Theta:
         """Return the constant function."""

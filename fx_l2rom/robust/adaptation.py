@@ -37,6 +37,7 @@ _LEVEL = 0.01  # of the tolerance: the least mode that is kept
 _GAP = 10.0  # times the tolerance squared, for the value: its error is quadratic in the control's
 _OUTSIDE = 0.1  # of its weight, by which a sample outside the CVaR's tail still counts
 _COARSE = 3e-2  # an interpolation that leaves a step a few per cent of its error
+_BEGUN = 0.1  # a step above which the space is still too small to be judged
 _MOST_ROUNDS, _PATIENCE = 100, 4
 
 
@@ -102,7 +103,8 @@ class Adaptation:
             errors.append(error * (1.0 if is_whole else _SAFETY))
             costs[check.rows] = check.costs
             is_met = errors[-1] <= self._tolerance and gain <= gap
-            has_stalled = min(errors[-_PATIENCE:]) > min(errors[:-_PATIENCE], default=np.inf) / 2
+            earlier = min(errors[:-_PATIENCE], default=np.inf)
+            has_stalled = earlier / 2 < min(errors[-_PATIENCE:]) < _BEGUN
             if is_met or (
                 is_whole
                 and min(errors[-3 * _PATIENCE :]) > min(errors[: -3 * _PATIENCE], default=np.inf)

@@ -26,7 +26,7 @@ from fx_l2rom.projection.separated import Separated
 from fx_l2rom.reduced.affine import Affine
 
 _CHUNK_ENTRIES = 2**20
-_MOST_KEPT = 2**26  # numbers in the inverses of the reduced K, beyond which they are made again
+_MOST_KEPT = 2**27  # numbers in the inverses of the reduced K, beyond which they are made again
 
 Index = NDArray[np.intp]
 
