@@ -45,7 +45,7 @@ def problem(name, parameters=S.parameters, constants=S.constants):
 
 @pytest.mark.parametrize("name", ["state", "jump", "all else"])
 def test_full_models_assemble_them_exactly(name):
-    fine, coarse = fx.FullModel(problem(name)), fx.MultiscaleModel(problem(name), 2, 6, enrich=2)
+    fine, coarse = fx.FullModel(problem(name)), fx.MultiscaleModel(problem(name), 4, 9)
     outputs = fine.output(POINTS)
     for point, output in zip(POINTS, outputs, strict=True):
         exact = fx.FullModel(
