@@ -10,6 +10,7 @@ already assembled and stacked. Each time is the best of several alternating runs
 import argparse
 import tracemalloc
 from collections.abc import Callable, Iterator
+from functools import partial
 from math import ceil
 from typing import Any
 
@@ -94,6 +95,22 @@ def built_in_rows(scale: float) -> Iterator[Row]:
         yield against_pymor(f"{name}, fitted", fitted, scale)
 
 
+def control_rows(scale: float) -> Iterator[Row]:
+    """Time whole controls of `fx.reduce`'s models at 128², against the solve that they replace."""
+    for name, problem in (("diffusion", diffusion), ("advection-diffusion", advection_diffusion)):
+        full = fx.FullModel(problem(MPI.COMM_WORLD))
+        model, points = fx.reduce(full), full.parameters.sample(ceil(scale * 500))
+        actions = (partial(full.solve, 2.5), *(partial(model.control, p) for p in (2.5, points)))
+        solve, single, batch = np.array(best_times(*actions)) / [1, 1, len(points)]
+        yield (
+            name,
+            f"{1e6 * single:.0f}",
+            f"{1e6 * batch:.0f}",
+            f"{solve / single:.0f}",
+            f"{solve / batch:.0f}",
+        )
+
+
 def random_model(dimension: int, order: int) -> fx.ReducedModel:
     """Return a model whose matrix is affine in all its parameters."""
     rng = np.random.default_rng(0)
@@ -141,7 +158,7 @@ def memory(dimension: int, order: int, count: int) -> Row:
 
 
 def main() -> None:
-    """Print the three tables."""
+    """Print the tables."""
     parser = argparse.ArgumentParser(description="Online speed and memory of reduced models.")
     parser.add_argument("--scale", type=float, default=1.0, help="scales the numbers of points")
     scale = parser.parse_args().scale
@@ -152,6 +169,11 @@ def main() -> None:
         "One parameter, rank 3: µs a query, and how many times faster than pyMOR",
         ["model", "pyMOR", "single call", "batch", "single, ×", "batch, ×", "relative difference"],
         built_in_rows(scale),
+    )
+    table(
+        "A whole control: µs, and how many times faster than our fine solve",
+        ["problem", "single call", "batch", "single, ×", "batch, ×"],
+        control_rows(scale),
     )
     table(
         "Several parameters: µs a point, and the batch's time over each peer's",

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from bounded import vector
@@ -71,8 +72,9 @@ def times(name: str, rock: str | None) -> dict:
     fx.robust_control(fx.FullModel(blocks(8)), cvar=0.9, tolerance=0.1)
     model = fx.FullModel(blocks(128) if name == CASES[0] else log_normal(rock))
     points, result = model.parameters.sample(SAMPLES), {}
-    for key, cvar in (("cvar", 0.9), ("mean", None)):
-        design, seconds = timed(lambda c=cvar: fx.robust_control(model, points, None, c, ACCURACY))
+    runs = {"rough": (None, 1e-2), "cvar": (0.9, ACCURACY), "mean": (None, ACCURACY)}
+    for key, options in runs.items():
+        design, seconds = timed(partial(fx.robust_control, model, points, None, *options))
         result[key] = [seconds, design.solves]
     # The peer stops within the accuracy of our control, which shows that the two agree.
     result["peer"], result["distance"] = sample_average(model, points, design.control.x.array)
@@ -82,7 +84,10 @@ def times(name: str, rock: str | None) -> dict:
 def rows(names: list[str], rock: str | None) -> Iterator[list[object]]:
     for name in names:
         run = measure(times, name=name, rock=rock)
-        ours = (f"{seconds:.1f} ({solves})" for seconds, solves in (run["mean"], run["cvar"]))
+        ours = (
+            f"{seconds:.1f} ({solves})"
+            for seconds, solves in map(run.get, ("mean", "cvar", "rough"))
+        )
         ratio = run["peer"] / run["mean"][0]
         yield [name, f"{run['peer']:.0f}", *ours, f"{ratio:.1f}", f"{run['distance']:.0e}"]
 
@@ -92,5 +97,13 @@ if __name__ == "__main__":
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--rock", help="a file of a 2D permeability (default: a generated layer)")
     args = parser.parse_args()
-    header = ["problem", "peer, s", "mean, s (fine solves)", "90 % CVaR", "ratio", "distance"]
+    header = [
+        "problem",
+        "peer, s",
+        "mean, s (fine solves)",
+        "90 % CVaR",
+        "mean, to 1e-2",
+        "ratio",
+        "distance",
+    ]
     table(f"One control for {SAMPLES} samples, on one rank", header, rows(args.cases, args.rock))

@@ -32,11 +32,8 @@ def axes_among(names: Sequence[str]) -> list[int]:
         ]
         if None not in found[:2]:
             axes = [k for k in found if k is not None]
-            return (
-                axes
-                if any(k not in axes and not INDEX.fullmatch(name) for k, name in enumerate(names))
-                else axes[:2]
-            )
+            rest = [name for k, name in enumerate(names) if k not in axes]
+            return axes[:2] if all(map(INDEX.fullmatch, rest)) else axes
     return []
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from fx_l2rom.io.columns import from_columns
 from fx_l2rom.io.limits import check_size
-from fx_l2rom.io.numbers import is_number, parse_lines
+from fx_l2rom.io.numbers import is_missing, is_number, parse_lines
 from fx_l2rom.io.places import Place
 from fx_l2rom.io.stored import Request, Stored, without
 from fx_l2rom.io.text import is_comment, quoted
@@ -80,13 +80,9 @@ def read_gslib(lines: list[str], asked: Request) -> Stored:
     found = from_columns(names, lambda k: values[k::count], asked.key)
     found = replace(found, missing="NODATA")
     titled = _SIZE_IN_TITLE.search(" ".join(lines[:start]))
-    sizes = (
-        head[1:4]
-        if len(head) > 2 and all(map(str.isdecimal, head[1:3]))
-        else titled.groups()
-        if titled
-        else ()
-    )
+    sizes = list(titled.groups()) if titled else []
+    if len(head) > 2 and all(map(str.isdecimal, head[1:3])):
+        sizes = head[1:4]
     shape = tuple(int(n) for n in reversed(sizes) if n.isdecimal())
     if found.place is not None or not shape or asked.shape is not None:
         return found
@@ -101,23 +97,15 @@ def read_gslib(lines: list[str], asked: Request) -> Stored:
 
 
 def _count_line(lines: list[str]) -> int | None:
-    rows = _rows(lines[:2000], 1)
-    # A title may be blank, and spreadsheets put lines above it.
-    for index, (number, cells) in enumerate(rows[:4]):
-        if cells[0].isdecimal() and len(cells[0]) < 5 and "/" not in "".join(cells):
-            count, rest = int(cells[0]), [is_number(row[0]) for _, row in rows[index + 1 :]]
-            titles = [row for n, row in _rows(lines[: number - 1])]
-            is_list = (
-                len(cells) == 1
-                and titles
-                and all(map(is_number, titles[-1]))
-                and len(titles[-1]) == 1
-            )
-            return (
-                number - 1
-                if count and not is_list and rest[: count + 1] == [False] * count + [True]
-                else None
-            )
+    """Return the index of the line that counts the variables. A title above it may be blank."""
+    rows = _rows(lines[:2000])
+    for index, (number, cells) in enumerate(rows[:5]):
+        if number > 1 and re.fullmatch(r"\d{1,4}", cells[0]) and "/" not in "".join(cells):
+            count, below = int(cells[0]), [row[0] for _, row in rows[index + 1 :]]
+            is_value = [is_number(word) or is_missing(word) for word in below[: count + 1]]
+            follows_values = index > 0 and all(map(is_number, rows[index - 1][1]))
+            is_header = count and is_value == [False] * count + [True] and not follows_values
+            return number - 1 if is_header else None
     return None
 
 

@@ -36,13 +36,15 @@ def read_hdf5(path: FilePath, key: str | None, files: ExitStack) -> Stored:
     with parsing("HDF5"):
         file = files.enter_context(h5py.File(path, "r"))
         file.visititems(visit)  # This follows no link to another file.
-        is_matlab = str(path).lower().endswith(".mat") or any(
-            "MATLAB_class" in each.attrs for each in found.values()
-        )
+        is_matlab = any("MATLAB_class" in each.attrs for each in found.values())
+        is_matlab = is_matlab or str(path).lower().endswith(".mat")
+        found = {name: item for name, item in found.items() if not (is_matlab and "/" in name)}
         sizes = {name: item.size if _is_real(item) else 0 for name, item in found.items()}
+    # Beside a grid, a list is its coordinates.
+    least = 2 if any(size > 1 and found[name].ndim > 1 for name, size in sizes.items()) else 1
     ends = [name for name in found if key and name.lower().endswith("/" + key.lower())]
     key = key and (ends[0] if len(ends) == 1 and key not in found else key.lstrip("/"))
-    name = choose({name: size > 1 for name, size in sizes.items()}, key)
+    name = choose({n: size > 1 and found[n].ndim >= least for n, size in sizes.items()}, key)
     data = found[name]
     if not (sizes[name] and data.ndim):
         raise ValueError(f"{quoted(name)} is not a full array of real numbers")
@@ -77,21 +79,7 @@ def _plain(data: Any, name: str) -> Stored:
         float(np.ravel(data.attrs.get(*each))[0])
         for each in (("scale_factor", 1), ("add_offset", 0))
     )
-    scales = [
-        axis[0] if len(axis) and axis[0].shape == (n,) else None
-        for axis, n in zip(data.dims, data.shape, strict=True)
-    ]
-    if any(
-        each is not None and each.name.rpartition("/")[2].lower() in _EAST for each in scales[:-1]
-    ):
-        raise ValueError(f"x is not the last axis of {quoted(name)}; transpose it to (y, x)")
-    check_size(
-        [sum(each.size for each in scales if each is not None)], f"the axes of {quoted(name)}"
-    )
-    # NetCDF gives an axis without coordinates a scale of zeros.
-    axes = [
-        None if each is None or not np.ptp(own := each[:]) else own.astype(float) for each in scales
-    ]
+    axes = [_coordinates(data, axis) for axis in range(data.ndim)]
 
     def read(index: int | slice) -> NDArray[Any]:
         with parsing("HDF5"):
@@ -105,9 +93,17 @@ def _plain(data: Any, name: str) -> Stored:
 
     place = None
     if data.ndim > 1 and axes[-1] is not None and axes[-2] is not None:
-        layers = [
-            np.abs(own - own[0]) if own is not None else np.arange(float(n))
-            for own, n in zip(axes[:-2], data.shape, strict=False)
-        ]
-        place = Place(tuple(map(edges_around, [*layers, np.sort(axes[-2]), np.sort(axes[-1])])))
+        depths = np.arange(float(len(data))) if axes[0] is None else np.abs(axes[0] - axes[0][0])
+        centres = [depths] * (data.ndim > 2) + [np.sort(axes[-2]), np.sort(axes[-1])]
+        place = Place(tuple(map(edges_around, centres)))
     return Stored(Lazy(data.shape, read), name, "NODATA or NaN", place)
+
+
+def _coordinates(data: Any, axis: int) -> NDArray[np.float64] | None:
+    if not len(data.dims[axis]) or (scale := data.dims[axis][0]).shape != (data.shape[axis],):
+        return None
+    if axis < data.ndim - 1 and scale.name.rpartition("/")[2].lower() in _EAST:
+        raise ValueError(f"x is not the last axis of {quoted(data.name)}; transpose it to (y, x)")
+    check_size(scale.shape, quoted(scale.name))
+    values = scale[:].astype(np.float64)
+    return values if np.ptp(values) else None  # NetCDF gives an axis without any a scale of zeros.

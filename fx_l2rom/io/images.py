@@ -63,12 +63,10 @@ def _by_tifffile(path: Path, files: ExitStack) -> Lazy | None:
         is_one_page = is_paged and not isinstance(index, slice)
         check_size(stored[is_one_page:], "the image")
         with parsing("TIFF"):
-            if is_paged:
-                values = (
-                    pages[index].asarray()
-                    if is_one_page
-                    else np.array([page.asarray() for page in pages])
-                )
+            if is_one_page:
+                values = pages[index].asarray()
+            elif is_paged:
+                values = np.array([page.asarray() for page in pages])
             else:
                 values = series.asarray()[index]
         return without(_grey(values) if colours else values, *marks)[..., ::-1, :]
@@ -82,11 +80,10 @@ def _by_pillow(path: Path, files: ExitStack) -> Lazy:
     kind = "image (a TIFF may need pip install 'fx_l2rom[images]')"
     with parsing(kind):
         image = files.enter_context(Image.open(path))
-        count, is_turned = (
-            getattr(image, "n_frames", 1),
-            image.format == "JPEG" and image.getexif().get(_ORIENTATION, 1) > 4,
-        )
-        mark = getattr(image, "tag_v2", {}).get(_NODATA)
+        count = getattr(image, "n_frames", 1)
+        is_turned = image.format == "JPEG" and image.getexif().get(_ORIENTATION, 1) > 4
+        tags = getattr(image, "tag_v2", {})
+        marks = [float(tags[_NODATA])] if _NODATA in tags else []
     shape = image.size if is_turned else image.size[::-1]
 
     def page(number: int) -> NDArray[Any]:
@@ -98,16 +95,12 @@ def _by_pillow(path: Path, files: ExitStack) -> Lazy:
             values = np.asarray(own.convert("RGBA") if is_colour else own)
         if values.shape[:2] != shape:
             raise ValueError("the pages of the image differ in size")
-        return without(_grey(values) if is_colour else values, *([float(mark)] if mark else []))[
-            ::-1
-        ]
+        return without(_grey(values) if is_colour else values, *marks)[::-1]
 
     def read(index: int | slice) -> NDArray[Any]:
-        if count == 1:
-            return page(0)
-        return (
-            np.array([page(k) for k in range(count)]) if isinstance(index, slice) else page(index)
-        )
+        if not isinstance(index, slice):
+            return page(index)
+        return np.array([page(k) for k in range(count)]) if count > 1 else page(0)
 
     return Lazy((count, *shape) if count > 1 else shape, read)
 

@@ -37,11 +37,8 @@ def toward_consensus(
         np.vstack([whole.values, median]),
         np.vstack([whole.roots, roots]) / np.sqrt(2),
     )
-    moved = chosen.trainer.descend(
-        descent.matrices,
-        both,
-        replace(chosen, fold=replace(chosen.fold, training=both)).steps(effort),
-    )
+    steps = replace(chosen, fold=replace(chosen.fold, training=both)).steps(effort)
+    moved = chosen.trainer.descend(descent.matrices, both, steps)
     error = whole.at(moved.matrices).error
     if error > chosen.error:
         return descent

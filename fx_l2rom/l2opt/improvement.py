@@ -81,14 +81,9 @@ class Improvement:
         folds = folds if len(problem.samples.points) <= _FEW else folds[:1]
         if self._first is None:
             return self.model, [Witness(self._start.system, fold, is_own=True) for fold in folds]
-        return self.model, [
-            Witness(
-                self._system(self._first if fold is problem.main else self._trained(fold)),
-                fold,
-                fold is problem.main,
-            )
-            for fold in folds
-        ]
+        descents = (self._first if fold is problem.main else self._trained(fold) for fold in folds)
+        pairs = zip(map(self._system, descents), folds, strict=True)
+        return self.model, [Witness(system, fold, fold is problem.main) for system, fold in pairs]
 
     def _improved(self) -> ReducedModel:
         problem, options, fold = self.problem, self._options, self.problem.main

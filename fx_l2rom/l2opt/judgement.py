@@ -21,9 +21,7 @@ from fx_l2rom.reduced.system import System
 
 _PROBES, _CORNERS = 1024, 16
 _CONFIRMED = 0.25  # of an overshoot: witnesses that are this near have it too
-_CREDIBLE = (
-    0.02  # of the spread: a fit with a larger error cannot know of values beyond the samples'
-)
+_CREDIBLE = 0.02  # of the spread: a worse fit cannot know of values beyond the samples'
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,17 +38,10 @@ def probes(problem: FitProblem) -> Array:
     parameters = problem.model.parameters
     low, high = problem.samples.covered_box(parameters).T
     corners = np.where(np.random.default_rng(0).integers(2, size=(_CORNERS, len(low))), low, high)
-    if len(low) == 1:
-        # Even steps in probability miss no gap between the samples.
-        return np.vstack(
-            [
-                np.clip(
-                    parameters.quantiles((np.arange(_PROBES)[:, None] + 0.5) / _PROBES), low, high
-                ),
-                corners,
-            ]
-        )
-    return np.vstack([np.clip(parameters.sample(_PROBES, seed=1), low, high), corners])
+    # Even steps in probability miss no gap between the samples of one parameter.
+    levels = (np.arange(_PROBES)[:, None] + 0.5) / _PROBES
+    draws = parameters.quantiles(levels) if len(low) == 1 else parameters.sample(_PROBES, seed=1)
+    return np.vstack([np.clip(draws, low, high), corners])
 
 
 def judged(

@@ -69,9 +69,8 @@ class Attempt:
             return self
         new = self.trainer.descend(last.matrices, fold.training, steps, fold.watched)
         if steps and self.trainer.roams and len(new.errors) == 1 and not last.invertibility:
-            return replace(self, trainer=replace(self.trainer, roams=False)).further(
-                effort
-            )  # It never came back.
+            # It never came back from among the poles.
+            return replace(self, trainer=replace(self.trainer, roams=False)).further(effort)
         errors, held = last.errors[:-1] + new.errors, last.held_errors[:-1] + new.held_errors
         reason = "the error stopped falling" if self.recipe.is_final else new.reason
         missed = fold.held.at(new.matrices).error if fold.held else 0.0

@@ -59,7 +59,11 @@ class Search:
             best = self._ranked(best + self._raced(self._recipes.of_order(order, seed=1)))
         elif not degrees:
             best = self._looked_at_again(best)
-        found = next(filter(None, map(self._completed, best)), interpolated)
+        found = None
+        for attempt in best:
+            with suppress(SingularStart, np.linalg.LinAlgError):
+                found = found or self._completed(attempt)
+        found = found or interpolated
         if found is None:
             raise RuntimeError("found no start whose A(μ) is invertible; try smoother a_thetas")
         if not interpolated:

@@ -45,7 +45,7 @@ Recipe = Callable[[Sequence[Theta]], Theta]
 class Interpolation:
     """Interpolates factors to the relative error `level`, or to the `wanted` one if that is less.
 
-    Where the most terms do not reach the `wanted` error, the `level` holds. Where they miss that
+    Where the `wanted` error is out of reach, the `level` is enough. Where the most terms miss that
     too, the interpolation `is_at_its_limit`.
     """
 
@@ -65,12 +65,10 @@ class Interpolation:
 
         `region` lists the cells or the cells' facets on which they have to; None is all cells.
         """
-        for tolerance in sorted({min(self.wanted or 1.0, self.level), self.level}):
-            terms, is_met = _interpolated(factor, is_diffusive, mesh, parameters, tolerance, region)
-            if is_met:
-                return terms()
-        self.is_at_its_limit = True
-        return terms()
+        tolerances = min(self.wanted or 1.0, self.level), self.level
+        terms, is_met = _interpolated(factor, is_diffusive, mesh, parameters, tolerances, region)
+        self.is_at_its_limit = self.is_at_its_limit or not is_met
+        return terms
 
 
 def _interpolated(
@@ -78,9 +76,11 @@ def _interpolated(
     is_diffusive: bool,
     mesh: Mesh,
     parameters: Parameters,
-    tolerance: float,
+    tolerances: tuple[float, float],
     region: Rows | None,
-) -> tuple[Callable[[], Terms], bool]:
+) -> tuple[Terms, bool]:
+    """Aim at the first of the `tolerances`, and tell whether the second was met."""
+    aim, enough = (each / 2 for each in tolerances)
     restricted = extract_type(factor, ufl.classes.Restricted)
     sides = {part.side() for part in restricted}
     if len(sides) > 1 or has_type(factor, ufl.classes.GeometricFacetQuantity):
@@ -108,15 +108,13 @@ def _interpolated(
         values = expression.eval(mesh, cells).reshape(*used.shape, len(parts))[used]
         return Sampled(mesh.comm, values, evaluate, is_diffusive)
 
-    nodes, at_nodes, error = _resolving_nodes(
-        mesh, region, sampled, parameters.sobol(16), tolerance / 2
-    )
+    nodes, at_nodes, error = _resolving_nodes(mesh, region, sampled, parameters.sobol(16), aim)
     if error > _UNRESOLVED:
         raise ValueError(
             f"the mesh is too coarse to interpolate {factor} with degree {_MAX_DEGREE}, as a "
             "reduction must. Refine it, or smooth a jump that moves."
         )
-    sites, cardinals, is_met = choose_sites(at_nodes, parameters, tolerance / 2)
+    sites, cardinals, is_met = choose_sites(at_nodes, parameters, aim, enough)
 
     def term(site: Array, cardinal: Array) -> tuple[Theta, Any]:
         function = fem.Function(nodes.space, name="interpolant")
@@ -124,7 +122,7 @@ def _interpolated(
         theta = recipe([Theta.constant(value) for value in site])
         return theta, function(*sides) if sides else function
 
-    return lambda: merge(map(term, sites, cardinals)), is_met and error <= tolerance / 2
+    return merge(map(term, sites, cardinals)), is_met and error <= enough
 
 
 def one_sided(term: Any, original: Any) -> Any:

@@ -24,6 +24,7 @@ MOST_TERMS = 300
 _SNAPSHOTS_PER_TERM = 6  # with fewer, the fit follows the snapshots and not their source
 _TEST_POINTS = 256
 _SIGN = 0.9  # a relative error that leaves a positive factor positive
+_FASTEST = 6  # a random field's error falls as about the third power of the terms, not this
 _ROUNDING = 1e-14
 
 
@@ -44,9 +45,9 @@ class Sampled:
 
 
 def choose_sites(
-    factor: Sampled, parameters: Parameters, tolerance: float
+    factor: Sampled, parameters: Parameters, aim: float, enough: float
 ) -> tuple[Array, Array, bool]:
-    """Return the parts at each x_j, the q_j, and whether they meet the tolerance at unseen μ.
+    """Return the parts at each x_j, the q_j, and whether their error at unseen μ is low `enough`.
 
     With many parameters that is asked of the mean over those μ, and of each only the right sign.
     """
@@ -57,27 +58,28 @@ def choose_sites(
             return parameters.sobol(count, seed)
         return covering_points(parameters, inner=count, corners=count // 4, seed=seed)
 
-    def is_met(errors: Array) -> bool:
-        return bool(
-            errors.mean() <= tolerance and errors.max() < _SIGN
-            if is_drawn
-            else errors.max() <= tolerance
-        )
+    def measure(errors: Array) -> float:
+        return float(errors.mean() if is_drawn and errors.max() < _SIGN else errors.max())
 
     tests, count = factor.evaluate(points(_TEST_POINTS, 0), factor.parts), 1280 if is_drawn else 256
     while True:
         most = min(count // _SNAPSHOTS_PER_TERM, MOST_TERMS)
-        found = _pivoted(
-            factor, factor.evaluate(points(count, 1), factor.parts), tests, most, is_met
-        )
-        if found[2] or len(found[0]) < most or most == MOST_TERMS:
-            return found
+        snapshots = factor.evaluate(points(count, 1), factor.parts)
+        sites, cardinals, error = _pivoted(factor, snapshots, tests, most, measure, aim)
+        is_hopeless = is_drawn and enough >= error > aim * (MOST_TERMS / most) ** _FASTEST
+        if error <= aim or len(sites) < most or most == MOST_TERMS or is_hopeless:
+            return sites, cardinals, error <= enough
         count = min(2 * count, _SNAPSHOTS_PER_TERM * MOST_TERMS)
 
 
 def _pivoted(
-    factor: Sampled, rest: Array, tests: Array, most: int, is_met: Callable[[Array], bool]
-) -> tuple[Array, Array, bool]:
+    factor: Sampled,
+    rest: Array,
+    tests: Array,
+    most: int,
+    measure: Callable[[Array], float],
+    aim: float,
+) -> tuple[Array, Array, float]:
     """Use up the snapshots in `rest`, one site after another."""
     comm, parts, scales = factor.comm, factor.parts, factor.scales(tests)
     lengths = np.sqrt(total(comm, np.vecdot(rest, rest)))
@@ -92,7 +94,7 @@ def _pivoted(
         np.empty((0, len(parts))),
         tests.copy(),
     )
-    while not (is_done := is_met(largest(comm, misses / scales))) and len(sites) < most:
+    while (error := measure(largest(comm, misses / scales))) > aim and len(sites) < most:
         scores = np.einsum("kj,kj->j", rest, rest) / sizes * preference
         best, owner = comm.allreduce((scores.max(initial=0), comm.rank), op=MPI.MAXLOC)
         if best <= _ROUNDING**2:
@@ -109,7 +111,7 @@ def _pivoted(
             if matrix.size:
                 dger(-1.0, new, left, a=matrix.T, overwrite_a=True)
         sites, cardinals = np.vstack([sites, site]), np.vstack([cardinals, new])
-    return sites, cardinals, is_done
+    return sites, cardinals, error
 
 
 def largest(comm: MPI.Comm, rows: Array) -> Array:

@@ -59,7 +59,7 @@ FILES = [
     "0,1,2\n1,2,3\n4,5,6",
     '"","V1","V2","V3"\n"1",1,2,3\n"2",4,5,6',
     '"V1" "V2" "V3"\n"north" 1 2 3\n"south" 4 5 6',
-    "y/x,5,15,25\n15,4,5,6\n5,1,2,3",
+    "y,5,15,25\n15,4,5,6\n5,1,2,3",
     "Exported 2024-01-31 12:00\n1 2 3\n4 5 6",
     vti('format="ascii">1 2 3 4 5 6</DataArray>'),
     vti(f'format="binary">{encoded(np.uint32(48), GRID)}</DataArray>'),
@@ -124,6 +124,7 @@ def test_holes_are_filled_or_else_refused(read, content):
         ("scale = 1e-3\n1 2 3 4\n4 5 6 7", "looks like a header"),
         ("depth,phi,perm\n1,2,3\n4,5,6", "looks like a table"),
         ("1 2.5 3\n2 7.5 6\n3 1.5 2", "looks like an index"),
+        ("2 2\n1 2\n3 4", "looks like the grid's size"),
         ("a,b,c\n1,2,\n4,5,", "line 2, value 3: the value is missing"),
         (table("x,y,k,phi", "{},{},{},1"), "several arrays \\('k', 'phi'\\)"),
         (table("x,y,k", "{},{},{}") + "\n0,0,9", "several values at"),
@@ -139,7 +140,7 @@ def test_holes_are_filled_or_else_refused(read, content):
             "the limit is",
         ),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_an_unknown_layout_is_refused_with_what_it_looks_like(read, content, message):
     with pytest.raises(ValueError, match=message):

@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element, fromstring
 import basix
 import numpy as np
 
-from fx_l2rom.fem_io.mesh_files.elements import Block, Indices, MeshFile
+from fx_l2rom.fem_io.mesh_files.elements import Block, Indices, MeshFile, dimension_of
 from fx_l2rom.io.text import parsing, quoted
 
 _SHAPES = ("point", "interval", "triangle", "tetrahedron")
@@ -30,7 +30,8 @@ def read_dolfin(text: str, tagged: MeshFile | None = None) -> MeshFile:
             raise ValueError("it holds no mesh; give a file of markers as tags=")
         mesh = _mesh(element) if element is not None else tagged
         assert mesh is not None
-        if mesh.blocks[0].kind not in _KINDS:
+        top = max(map(dimension_of, mesh.blocks))
+        if mesh.blocks[0].kind != _KINDS[top]:
             raise ValueError("its markers need the mesh that they were made for, in DOLFIN XML")
         # DOLFIN sorts each cell's vertices, and numbers its facets after that.
         cells = np.sort(mesh.blocks[0].nodes, axis=1)

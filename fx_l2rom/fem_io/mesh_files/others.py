@@ -13,52 +13,45 @@ from fx_l2rom.io.foreign import Contents
 _TAGS = re.compile(r"gmsh:physical|\w+:(ref|tag|material|index)|cell_tags|CellEntityIds")
 _AS_KNOWN = {"pixel": ("quad", [0, 1, 3, 2]), "voxel": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6])}
 
+Groups = dict[str, tuple[int, int]]
+
 
 def from_meshio(mesh: Contents, *, is_tags: bool = False) -> MeshFile:
     """Take the tags from an array of integers on the cells, or else number the named sets."""
     blocks = []
     for kind, nodes in mesh.cells:
         kind, order = _AS_KNOWN.get(kind, (kind, slice(None)))
-        blocks.append(
-            Block(
-                kind,
-                np.asarray(nodes, dtype=np.int64)[:, order]
-                if "polyhedron" not in kind
-                else np.empty((0, 0), np.int64),
-            )
-        )
-    dimensions, tagged = list(map(dimension_of, blocks)), []
-    groups: dict[str, tuple[int, int]] = {}
-    if name := _tag_array(mesh, is_tags):
-        for block, dimension, values in zip(blocks, dimensions, mesh.cell_data[name], strict=True):
-            tags = np.asarray(values).ravel().astype(np.int64)
-            kept = (tags != 0) | (name not in ("gmsh:physical", "cell_tags"))
-            tagged.append(Block(block.kind, block.nodes[kept], tags[kept]))
-            groups |= {
-                n: (dimension, tag)
-                for tag, names in mesh.families.items()
-                if tag in tags
-                for n in names
-            }
-        groups |= {
-            n: (int(v[1]), int(v[0]))
-            for n, v in mesh.field_data.items()
-            if np.shape(v) == (2,) and name == "gmsh:physical"
-        }
-    else:
-        sets = (pair for pair in mesh.cell_sets.items() if not pair[0].startswith("gmsh:"))
-        for tag, (label, members) in enumerate(sets, 1):
-            for block, dimension, rows in zip(blocks, dimensions, members, strict=False):
-                if rows is not None and len(rows):
-                    tagged.append(
-                        Block(
-                            block.kind,
-                            block.nodes[np.asarray(rows, dtype=np.int64)],
-                            np.full(len(rows), tag),
-                        )
-                    )
-                    groups[label] = dimension, tag
+        dimension_of(Block(kind, nodes))  # This refuses polyhedra, whose nodes are no array.
+        blocks.append(Block(kind, np.asarray(nodes, dtype=np.int64)[:, order]))
+    name = _tag_array(mesh, is_tags)
+    tagged, groups = _by_array(mesh, blocks, name) if name else _by_sets(mesh, blocks)
     return MeshFile(np.asarray(mesh.points, dtype=np.float64), blocks + tagged, groups)
+
+
+def _by_array(mesh: Contents, blocks: list[Block], name: str) -> tuple[list[Block], Groups]:
+    tagged, groups = [], Groups()
+    for block, values in zip(blocks, mesh.cell_data[name], strict=True):
+        tags = np.asarray(values).ravel().astype(np.int64)
+        # To Gmsh and MED, 0 means that the element is in no group.
+        kept = (tags != 0) | (name not in ("gmsh:physical", "cell_tags"))
+        tagged.append(Block(block.kind, block.nodes[kept], tags[kept]))
+        for tag, labels in mesh.families.items():
+            groups |= {label: (dimension_of(block), int(tag)) for label in labels if tag in tags}
+    if name == "gmsh:physical":
+        groups = {label: (int(dim), int(tag)) for label, (tag, dim) in mesh.field_data.items()}
+    return tagged, groups
+
+
+def _by_sets(mesh: Contents, blocks: list[Block]) -> tuple[list[Block], Groups]:
+    tagged, groups = [], {}
+    sets = (pair for pair in mesh.cell_sets.items() if not pair[0].startswith("gmsh:"))
+    for tag, (label, members) in enumerate(sets, 1):
+        for block, rows in zip(blocks, members, strict=False):
+            if rows is not None and len(rows):
+                nodes = block.nodes[np.asarray(rows, dtype=np.int64)]
+                tagged.append(Block(block.kind, nodes, np.full(len(rows), tag)))
+                groups[label] = dimension_of(block), tag
+    return tagged, groups
 
 
 def _tag_array(mesh: Contents, is_tags: bool) -> str | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 import warnings
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,8 @@ from fx_l2rom.io.variables import choose
 _PERMEABILITY = re.compile(r"PERM[XYZR]?|PERMTHT|K[XYZ]")
 _NO_PERMEABILITY = re.compile(r"\w*NUM|PORO\w*|PORV|NTG|MULT\w*-?|S(WAT|GAS|OIL|W)\w*")
 _SETTINGS = re.compile(
-    r"\?|BOX|COORD\w*|ZCORN|MAP\w+|MINPV|PINCH|GRID\w+|START|DIMENS|SPECGRID|INCLUDE|IMPORT|FAULTS|MULT(FLT|REGT)|\w*NNC"
+    r"\?|BOX|COORD\w*|ZCORN|MAP\w+|MINPV|PINCH|GRID\w+|START|DIMENS|SPECGRID|INCLUDE|IMPORT|FAULTS"
+    r"|MULT(FLT|REGT)|\w*NNC"
 )
 _EVEN = 1e-3  # of a width: what rounding to a few digits leaves
 
@@ -33,15 +35,10 @@ def read_eclipse(path: Path, lines: list[str], asked: Request) -> Stored:
         shape = (1, 1, *asked.shape)[-3:]
     if _PERMEABILITY.fullmatch(name):
         # The later sections cannot change it, and often include files that were not handed on.
-        records = records[
-            : next((k for k, each in enumerate(records) if each.keyword == "PROPS"), None)
-        ]
-    axes = "ZYX"[asked.layer is not None or (shape or (1,))[0] == 1 :]
-    geometry = (
-        [f"D{axis}{kind}" for axis in axes for kind in ("", "V")]
-        + ["COORD"]
-        + ["ZCORN"] * ("Z" in axes)
-    )
+        records = list(takewhile(lambda each: each.keyword != "PROPS", records))
+    is_flat = asked.layer is not None or shape is None or shape[0] == 1
+    axes = "YX" if is_flat else "ZYX"
+    geometry = [each for axis in axes for each in _sources(axis)]
     found = Arrays(records, [name, "ACTNUM", *geometry], shape).values
     if name not in found:
         raise ValueError(f"{name} is not set in the GRID section")
@@ -127,12 +124,15 @@ def _shape(records: list[Record]) -> tuple[int, ...] | None:
     return None
 
 
+def _sources(axis: str) -> tuple[str, ...]:
+    """Return the keywords that can give the widths along an axis, the most direct first."""
+    return f"D{axis}V", f"D{axis}", "ZCORN" if axis == "Z" else "COORD"
+
+
 def _widths(found: dict[str, Array], axis: str, shape: tuple[int, ...]) -> Array:
     """Return the widths of the cells along an axis, as means over the other two."""
     k, (nz, ny, nx) = "ZYX".index(axis), shape
-    name = next(
-        (n for n in (f"D{axis}V", f"D{axis}", "ZCORN" if k == 0 else "COORD") if n in found), ""
-    )
+    name = next((name for name in _sources(axis) if name in found), "")
     if not name or shape[k] == 1:
         return np.ones(shape[k])
     values = found[name]
@@ -149,9 +149,10 @@ def _widths(found: dict[str, Array], axis: str, shape: tuple[int, ...]) -> Array
             cells = values[~np.isnan(values)].reshape(-1, ny, nx)
             cells = np.pad(cells, ((0, nz - len(cells)), (0, 0), (0, 0)), mode="edge")
     except ValueError:
-        raise ValueError(
-            f"the {values.size} values of {name} do not fit a grid of {nx} x {ny} x {nz} cells"
-        ) from None
+        warnings.warn(
+            f"{name} does not fit {nx} x {ny} x {nz} cells, and is left out", stacklevel=2
+        )
+        return np.ones(shape[k])
     rows = np.abs(np.moveaxis(cells, k, 0).reshape(shape[k], -1))
     widths = rows.mean(axis=1)
     if not (np.isfinite(widths).all() and widths.any()):
