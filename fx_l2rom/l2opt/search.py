@@ -55,14 +55,10 @@ class Search:
         if interpolated and interpolated.error == 0:
             return interpolated
         best = self._raced(self._recipes.of_order(order)) if order else self._of_any_order()
-        if order and degrees and order <= _LOW:
-            best = self._ranked(best + self._raced(self._recipes.of_order(order, seed=1)))
-        elif not degrees:
-            best = self._looked_at_again(best)
-        found = None
-        for attempt in best:
-            with suppress(SingularStart, np.linalg.LinAlgError):
-                found = found or self._completed(attempt)
+        found = self._first_completed(best if degrees else self._looked_at_again(best))
+        if order and degrees and (order <= _LOW or found is None):
+            other = self._first_completed(self._raced(self._recipes.of_order(order, seed=1)))
+            found = min(filter(None, (found, other)), key=lambda each: each.error, default=None)
         found = found or interpolated
         if found is None:
             raise RuntimeError("found no start whose A(μ) is invertible; try smoother a_thetas")
@@ -165,6 +161,13 @@ class Search:
         return bool(
             size > _ROUGH * spread and np.vdot(misses, misses[nearest]) > _PATTERN * size**2
         )
+
+    def _first_completed(self, attempts: list[Attempt]) -> Found | None:
+        for attempt in attempts:
+            with suppress(SingularStart, np.linalg.LinAlgError):
+                if found := self._completed(attempt):
+                    return found
+        return None
 
     def _completed(self, best: Attempt) -> Found | None:
         """Repeat the fit on the other folds, train on all samples, and heed the other good fits."""

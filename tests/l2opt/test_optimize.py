@@ -15,6 +15,7 @@ from fx_l2rom.parameters.theta import ONE
 from fx_l2rom.reduced.affine import Affine
 from fx_l2rom.reduced.system import System
 
+pytestmark = pytest.mark.filterwarnings("ignore:the fit is poor")  # Some get noise on purpose.
 STRUCTURES = pytest.mark.parametrize("structure", ["free", "saddle"])
 METHODS = pytest.mark.parametrize("method", ["gauss-newton", "bfgs"])
 

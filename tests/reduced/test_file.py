@@ -143,6 +143,25 @@ def test_format_3_keeps_bounds_and_sparsity():
     assert 0 < model.error_bound(1.5).control < 1e-2
 
 
+def test_format_3_keeps_an_interpolated_factor_under_other_distributions():
+    # κ = exp(4 a x + 4 b y + sin 9 a b x y) on 3 × 3 cells; the cost is the full model's.
+    model = fx.load(FIXTURES[3].with_name("model_format_3_interpolated.npz"))
+    assert model.system.stiffness is not None
+    assert model.cost([0.1, 1.1]) == pytest.approx(0.1245603, rel=1e-4)
+    assert model.trained.covariance.tolist() == [[0.01, 0.005], [0.005, 0.01]]
+    assert model.parameters == fx.Parameters(a=fx.Uniform(0, 0.1), b=fx.LogNormal(1, 0.05))
+    with pytest.warns(UserWarning, match="a factor was interpolated"):
+        assert 0 < model.error_bound([0.1, 1.1]).cost < 1e-3
+
+
+def test_format_3_keeps_the_verdict_on_a_fit():
+    # 1 / (1 + k) with noise of 1e-3, at log-normal k
+    model = fx.load(FIXTURES[3].with_name("model_format_3_fitted.npz"))
+    assert model.output(1.0) == pytest.approx([0.5], abs=1e-3)
+    assert model.fit.doubted == ("k",)
+    assert model.fit.output_errors == pytest.approx([1e-3], rel=0.3)
+
+
 def test_format_2_keeps_every_part():
     model = fx.load(FIXTURE)
     control, original = model.fields["control"], complete().fields["control"]
