@@ -34,14 +34,14 @@ class Witness:
 
 
 def probes(problem: FitProblem) -> Array:
-    """Return draws of the parameters within the trained box, and then some of its corners."""
+    """Return points in the trained box: draws, as many between the samples, and some corners."""
     parameters = problem.model.parameters
     low, high = problem.samples.covered_box(parameters).T
     corners = np.where(np.random.default_rng(0).integers(2, size=(_CORNERS, len(low))), low, high)
     # Even steps in probability miss no gap between the samples of one parameter.
     levels = (np.arange(_PROBES)[:, None] + 0.5) / _PROBES
     draws = parameters.quantiles(levels) if len(low) == 1 else parameters.sample(_PROBES, seed=1)
-    return np.vstack([np.clip(draws, low, high), corners])
+    return np.vstack([np.clip(draws, low, high), problem.samples.between(_PROBES), corners])
 
 
 def judged(
@@ -108,8 +108,9 @@ def _beyond(values: Array, known: Array) -> Array:
 
 
 def _typical(values: Array) -> Array:
-    """Return the root mean square over the draws among the probes."""
-    return np.hypot.reduce(values[:_PROBES], axis=0) / np.sqrt(_PROBES)
+    """Return the larger root mean square, over the probes of either kind that are no corners."""
+    kinds = values[:-_CORNERS].reshape(2, _PROBES, -1)
+    return np.hypot.reduce(kinds, axis=1).max(axis=0) / np.sqrt(_PROBES)
 
 
 def _largest_ratio(values: Array, sizes: Array) -> float:

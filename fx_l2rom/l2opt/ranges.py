@@ -33,16 +33,19 @@ class Ranges:
         widths = (high - low)[varying]
         return cls(base, mapping / widths, low[varying] / widths)
 
-    def cone(self, objective: Objective) -> Array:
-        """Return functions φ = θ cone ≥ 0: the base, and each 1 ± ξ that rises as outputs fall.
-
-        Each φ vanishes a little outside the domain, and for a conductivity where that does.
-        """
+    def falling(self, objective: Objective) -> Array:
+        """Return for each ξ the sign with which it rises as the outputs fall."""
         scale = objective.thetas.a @ self.base
         xi = objective.thetas.a @ self.mapping / scale[:, None]
         sizes = np.linalg.norm(objective.values, axis=1) * scale
         ranks = np.searchsorted(np.sort(sizes), sizes)
-        signs = np.where((ranks - ranks.mean()) @ (xi - xi.mean(axis=0)) > 0, -1.0, 1.0)
+        return np.where((ranks - ranks.mean()) @ (xi - xi.mean(axis=0)) > 0, -1.0, 1.0)
+
+    def cone(self, signs: Array | float) -> Array:
+        """Return functions φ = θ cone ≥ 0: the base, and each 1 ± ξ, with these `signs`.
+
+        Each φ vanishes a little outside the domain, and for a conductivity where that does.
+        """
         margins = np.where(
             (signs > 0) & (self.margins > 0), np.minimum(self.margins, _MARGIN), _MARGIN
         )
@@ -53,12 +56,27 @@ class Ranges:
 def definite_start(objective: Objective, cone: Array, order: int, seed: int) -> Terms:
     """Return a model like a diffusion problem's, whose constant term is nearly zero."""
     random = np.random.default_rng(seed)
+    return _completed(objective, _definite(cone, order, random), random.normal(size=order))
+
+
+def bordered_start(objective: Objective, cone: Array, order: int, seed: int) -> Terms:
+    """Return the like for a flow that a prescribed value drives, whose flux is the last state.
+
+    A = [[K, e], [eᵀ, 0]] and B = (0, 1), so the other states do not change if K is scaled.
+    """
+    random = np.random.default_rng(seed)
+    a = np.pad(_definite(cone, order - 1, random), ((0, 0), (0, 1), (0, 1)))
+    a[:, -1, :-1] = a[:, :-1, -1] = np.outer(cone[:, 0], random.normal(size=order - 1))
+    return _completed(objective, a, np.eye(order)[-1])
+
+
+def _definite(cone: Array, order: int, random: np.random.Generator) -> Array:
     factors = random.normal(size=(cone.shape[1], order, order)) / np.sqrt(order)
     # A part of the domain acts on a part of the states, so each term starts with a low rank.
     factors *= 0.5 ** (np.arange(order) * cone.shape[1] / order)
     squares = factors @ factors.mT
     squares[0] = _FLOOR * (squares[0] + np.eye(order))
-    return _completed(objective, np.tensordot(cone, squares, 1), random)
+    return np.tensordot(cone, squares, 1)
 
 
 def turning_start(objective: Objective, ranges: Ranges, order: int, seed: int) -> Terms:
@@ -66,13 +84,13 @@ def turning_start(objective: Objective, ranges: Ranges, order: int, seed: int) -
     random = np.random.default_rng(seed)
     skew = random.normal(size=(ranges.mapping.shape[1], order, order)) * _RATE / np.sqrt(2 * order)
     a = ranges.base[:, None, None] * np.eye(order) + np.tensordot(ranges.mapping, skew - skew.mT, 1)
-    return _completed(objective, a, random)
+    return _completed(objective, a, random.normal(size=order))
 
 
-def _completed(objective: Objective, a: Array, random: np.random.Generator) -> Terms:
+def _completed(objective: Objective, a: Array, load: Array) -> Terms:
     thetas, order = objective.thetas, a.shape[1]
     b = np.zeros((thetas.b.shape[1], order, 1))
-    b[0, :, 0] = random.normal(size=order)
+    b[0, :, 0] = load
     c = np.zeros((thetas.c.shape[1], objective.values.shape[1], order))
     return objective.with_best_outputs(Terms(a, b, c), _RIDGE)
 

@@ -12,7 +12,7 @@ from fx_l2rom.l2opt.barycentric import EXACT, Degrees
 from fx_l2rom.l2opt.coordinates import relative
 from fx_l2rom.l2opt.objective import Array, Terms
 from fx_l2rom.l2opt.problem import FitProblem, Fold
-from fx_l2rom.l2opt.ranges import Ranges, definite_start, turning_start
+from fx_l2rom.l2opt.ranges import Ranges, bordered_start, definite_start, turning_start
 from fx_l2rom.l2opt.starts import Dictionary
 from fx_l2rom.l2opt.steps import affordable_steps
 from fx_l2rom.l2opt.training import TOLERANCE, Descent, Trainer
@@ -24,12 +24,16 @@ Effort = tuple[int, float]
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """A `start` from a fold's samples. With a `cone`, A stays a sum of definite terms."""
+    """A `start` from a fold's samples. With a `cone`, A stays a sum of definite terms.
+
+    Its last rows and columns, as many as `border`, are then left as they start.
+    """
 
     kind: str
     start: Callable[[Fold], Terms]
     roams: bool = True
     cone: Array | None = None
+    border: int = 0
 
     @property
     def is_final(self) -> bool:
@@ -90,7 +94,7 @@ class Recipes:
             [problem.model.system.a.coefficients(corners), problem.spread.a, problem.whole.thetas.a]
         )
         self._ranges = Ranges.of(probes)
-        self._cone = self._ranges.cone(problem.whole)
+        self._cone = self._ranges.cone(self._ranges.falling(problem.whole))
         self._dictionary = cache(lambda fold: Dictionary(fold.training, self._ranges))
         self.degrees: Callable[[Fold], Degrees] | None = None
         varies, others = np.ptp(probes, axis=0) > 0, problem.spread[1:]
@@ -112,6 +116,13 @@ class Recipes:
             partial(self._fractions, order, count)
             for count in (order + seed, 2 * order + 4 + 3 * seed)
         )
+        rising = ranges.cone(1.0)
+        bordered = Recipe(
+            "bordered",
+            lambda fold: bordered_start(fold.training, rising, order, seed),
+            cone=rising,
+            border=1,
+        )
         return [
             Recipe(
                 "definite", lambda fold: definite_start(fold.training, cone, order, seed), cone=cone
@@ -120,23 +131,29 @@ class Recipes:
             Recipe("many fractions", many),
             Recipe("guarded", many, roams=False),
             Recipe("turning", lambda fold: turning_start(fold.training, ranges, order, seed)),
+            *([bordered] if order > 1 else []),
         ]
 
     def begin(self, recipe: Recipe, fold: Fold) -> Attempt:
         """Make the start; raise `SingularStart` if a θ leaves the range that the probes saw."""
         problem, start, spread = self._problem, recipe.start(fold), self._problem.spread
+        inner = start.a.shape[1] - recipe.border
         if recipe.is_final:
             guard = problem.guard(start)
         else:
             spread = relative(spread, start)
             start, guard = problem.prepared(
-                start, spread, None if recipe.cone is None else [slice(None)]
+                start,
+                spread,
+                None
+                if recipe.cone is None
+                else [slice(inner), slice(inner, None)][: 1 + recipe.border],
             )
         if recipe.cone is None:
             unknowns = select_unknowns(start, spread, None)
         else:
             unknowns, guard = (
-                definite_unknowns(start, spread, recipe.cone),
+                definite_unknowns(start, spread, recipe.cone, inner),
                 replace(guard, floor=0.0),
             )
         lenience = (1 + recipe.roams) * recipe.slowness

@@ -61,6 +61,15 @@ class Samples:
         places = np.arange(wanted) + (0.5 + np.arange(turns)[:, None] / turns) % 1
         return list(np.sort(inner[(places * len(inner) / wanted).astype(int)], axis=1))
 
+    def between(self, count: int) -> Array:
+        """Return points whose entries are those of various samples, or lie between two of them."""
+        random, shape = np.random.default_rng(0), (count, self.points.shape[1])
+        first, second = (
+            np.take_along_axis(self.points, random.integers(len(self.points), size=shape), 0)
+            for _ in range(2)
+        )
+        return first + random.uniform(-1, 1, shape).clip(0) * (second - first)
+
     def spread(self) -> Array:
         """Return each output's standard deviation, or for a constant one its rounding."""
         return np.maximum(

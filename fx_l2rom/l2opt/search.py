@@ -155,7 +155,8 @@ class Search:
 
         problem, points = self._problem, self._problem.samples.points
         misses = problem.whole.at(attempt.descent.matrices).residual
-        scaled = (points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), 1e-300)
+        # By their ranks, so that samples over several decades have neighbours in each.
+        scaled = np.transpose([np.searchsorted(np.sort(column), column) for column in points.T])
         nearest = KDTree(scaled).query(scaled, 2)[1][:, 1] % len(points)
         size, spread = map(np.linalg.norm, (misses, problem.spread_of_values / problem.scales))
         return bool(

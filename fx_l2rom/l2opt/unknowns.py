@@ -6,7 +6,7 @@ saddle systems. Either way a block's terms are recombined so that their coeffici
 over the domain, which centres and scales θ and drops its linear dependencies.
 
 The definite structure writes A = Σ φ_v(μ) L_v L_vᵀ with φ_v ≥ 0, and changes the factors L_v. Such
-an A has no pole, whatever the steps are.
+an A has no pole, whatever the steps are. Nor has it with a border that stays as it is.
 """
 
 from __future__ import annotations
@@ -64,8 +64,9 @@ class Unknowns:
         factored = [block for block in self.blocks if block.factor is not None]
         if not factored:
             return self
+        own = factored[0].rows
         unmixing = np.linalg.pinv(np.hstack([block.mixing for block in factored]), rcond=0.0)
-        values, axes = np.linalg.eigh(np.tensordot(unmixing, matrices.a, 1))
+        values, axes = np.linalg.eigh(np.tensordot(unmixing, matrices.a[:, own, own], 1))
         factors = axes * np.sqrt(np.abs(values))[:, None]
         blocks = (replace(b, factor=f) for b, f in zip(factored, factors, strict=True))
         return replace(self, blocks=(*blocks, *self.blocks[len(factored) :]))
@@ -77,7 +78,7 @@ class Unknowns:
         change = Terms(*(np.zeros(shape) for shape in self.shapes))
         for block, part in zip(self.blocks, self.split(vector), strict=True):
             if block.factor is not None:
-                change.a[:] += block.mixing[:, :, None] * (part @ part.mT)
+                change.a[:, block.rows, block.rows] += block.mixing[:, :, None] * (part @ part.mT)
         return change
 
     def moved(self, matrices: Terms, vector: Array) -> Terms:
@@ -134,11 +135,11 @@ def select_unknowns(matrices: Terms, thetas: Terms, parts: list[slice] | None) -
     return Unknowns(tuple(blocks), tuple(terms.shape for terms in matrices))
 
 
-def definite_unknowns(matrices: Terms, thetas: Terms, cone: Array) -> Unknowns:
-    """Lay out the definite structure, for φ = θ `cone`."""
-    free, order = select_unknowns(matrices, thetas, None), matrices.a.shape[1]
+def definite_unknowns(matrices: Terms, thetas: Terms, cone: Array, order: int) -> Unknowns:
+    """Lay out the definite structure in the leading block of this `order`, for φ = θ `cone`."""
+    free, own = select_unknowns(matrices, thetas, None), slice(order)
     factored = (
-        Block(0, _ALL, _ALL, True, phi[:, None], (1, order, order), np.eye(order)) for phi in cone.T
+        Block(0, own, own, True, phi[:, None], (1, order, order), np.eye(order)) for phi in cone.T
     )
     return replace(free, blocks=(*factored, *(block for block in free.blocks if block.matrix)))
 

@@ -6,7 +6,7 @@ import pytest
 from fx_l2rom.l2opt import steps
 from fx_l2rom.l2opt.bfgs import bfgs
 from fx_l2rom.l2opt.objective import Jacobian, Objective, Terms
-from fx_l2rom.l2opt.ranges import definite_start
+from fx_l2rom.l2opt.ranges import bordered_start, definite_start
 from fx_l2rom.l2opt.unknowns import definite_unknowns, saddle_parts, select_unknowns
 
 ORDER, SAMPLES = 5, 9
@@ -104,22 +104,23 @@ def test_bfgs_steps_meet_the_strong_wolfe_conditions(case):
 @pytest.mark.parametrize(
     "strategy", [steps.by_decomposition, steps.in_sample_space, steps.by_conjugate_gradients]
 )
-def test_steps_in_the_factors_of_a_definite_model_are_right_to_second_order(strategy):
+@pytest.mark.parametrize("border", [0, 1])
+def test_steps_in_the_factors_of_a_definite_model_are_right_to_second_order(strategy, border):
     random, cone = np.random.default_rng(0), np.array([[1.0, 0.1, 1.1], [0, 1, 0], [0, 0, -1]])
     ones = np.ones((12, 1))
     thetas = Terms(np.hstack([ones, random.random((12, 2))]), ones, ones)
     objective = Objective(thetas, random.normal(size=(12, 2)), ones / np.sqrt(12))
-    start = definite_start(objective, cone, 3, seed=0)
-    start = start._replace(a=start.a + np.multiply.outer(cone.sum(axis=1), np.eye(3)))
+    start = (bordered_start if border else definite_start)(objective, cone, 3 + border, seed=0)
+    start.a[:, :3, :3] += np.multiply.outer(cone.sum(axis=1), np.eye(3))
     unknowns, jacobian = (
-        definite_unknowns(start, thetas, cone).at(start),
+        definite_unknowns(start, thetas, cone, 3).at(start),
         Jacobian(objective.at(start)),
     )
     residual, matrix = jacobian.iterate.residual, steps.dense_jacobian(jacobian, unknowns)
     step = strategy(jacobian, unknowns).solve(residual, 0.5)
-    assert matrix.T @ (matrix @ step - residual.ravel()) == pytest.approx(
-        -0.5 * step, abs=1e-2 * np.abs(step).max()
-    )
+    gradient = matrix.T @ residual.ravel()
+    left = matrix.T @ matrix @ step + 0.5 * step - gradient
+    assert np.linalg.norm(left) < 1e-4 * np.linalg.norm(gradient)
     bend = jacobian.curvature(unknowns.expand(step)) / 2 + jacobian.apply(unknowns.bend(step))
     first, second = (
         np.linalg.norm(

@@ -16,7 +16,7 @@ def test_poisson_at_order_two_reaches_the_published_optimum():
     assert np.sqrt(weights @ errors**2 / (weights @ values**2)) == pytest.approx(4.3826e-3, 1e-4)
 
 
-@pytest.mark.parametrize(("order", "target"), [(4, 1.2e-2), (None, 6e-4)])
+@pytest.mark.parametrize(("order", "target"), [(4, 1.2e-2), (None, 3.5e-4)])
 def test_thermal_block_on_the_test_grid(order, target):
     train, test = thermal_block(4), thermal_block(5)
     assert train[1][1] == pytest.approx(0.15060122550283619, rel=1e-10)
@@ -37,6 +37,17 @@ def test_layers_get_the_good_optimum_and_an_honest_error():
     error = relative_error(model, *test)
     assert error < 1e-4
     assert 0.1 < model.fit.validation_error / error < 30
+
+
+def test_the_flux_through_a_network_is_found_over_four_decades():
+    def flux(k):
+        return 1 / (1 / k[:, 0] + 1 / (k[:, 1] + k[:, 2]) + 1 / k[:, 3])
+
+    law = fx.Parameters(**dict.fromkeys("abcd", fx.LogUniform(0.01, 100)))
+    points, unseen = law.sample(100), law.sample(500, seed=1)
+    assert (
+        relative_error(fx.fit(points, flux(points), parameters=law), unseen, flux(unseen)) < 1e-10
+    )
 
 
 def test_the_search_goes_on_past_orders_that_are_no_better_than_a_constant():
