@@ -157,10 +157,13 @@ def is_symmetric(matrix: PETSc.Mat) -> bool:
     """Tell whether A = Aᵀ up to rounding, row by row, since rows differ in scale."""
     probe = _probe(matrix)
     skew = np.abs(apply(matrix, probe) - apply(matrix, probe, transpose=True))
-    sizes = np.abs(diagonal(matrix))
-    if _anywhere(matrix, (sizes == 0) & (skew > 0)):
-        sizes = apply(entrywise(np.abs, matrix), probe)
-    return not _anywhere(matrix, skew > _ROUNDING * sizes)
+    if not _anywhere(matrix, skew > _ROUNDING * np.abs(diagonal(matrix))):
+        return True
+    # The diagonal is zero for a pressure, and cancels where a coefficient changes its sign.
+    sizes = entrywise(np.abs, matrix)
+    is_skew = _anywhere(matrix, skew > _ROUNDING * apply(sizes, probe))
+    sizes.destroy()
+    return not is_skew
 
 
 def is_diagonal(matrix: PETSc.Mat) -> bool:

@@ -7,12 +7,13 @@ the tolerance, the fine solutions join the space.
 
 Where the samples are few, or no small space will do, a round solves at all of them. The surrogate
 then only finds the steps, and the control converges to the fine model's whatever its errors are.
+The gradients of earlier rounds show what its Hessian lacks, as in a quasi-Newton method.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,7 +25,8 @@ from fx_l2rom.optimality.system import Triple
 from fx_l2rom.parameters.covering import MANY_PARAMETERS, far_apart
 from fx_l2rom.projection.separated import Separated
 from fx_l2rom.reduced.limited.box import Box
-from fx_l2rom.robust.minimax import Correction, Minimax, Saddle
+from fx_l2rom.robust.correction import Check, Correction, with_secants
+from fx_l2rom.robust.minimax import Minimax, Saddle
 from fx_l2rom.robust.risk import Risk
 from fx_l2rom.robust.surrogate import Evaluation, Index, Samples, Surrogate
 
@@ -36,8 +38,9 @@ _SAFETY = 2.0  # on a step that a few samples stand in for
 _LEVEL = 0.01  # of the tolerance: the least mode that is kept
 _GAP = 10.0  # times the tolerance squared, for the value: its error is quadratic in the control's
 _OUTSIDE = 0.1  # of its weight, by which a sample outside the CVaR's tail still counts
-_COARSE = 3e-2  # an interpolation that leaves a step a few per cent of its error
+_COARSE = 6e-2  # an interpolation that leaves a step a few per cent of its error
 _BEGUN = 0.1  # a step above which the space is still too small to be judged
+_MEMORY = 10  # passes that give secants; each costs a reduced solve at all samples in every round
 _MOST_ROUNDS, _PATIENCE = 100, 4
 
 
@@ -49,16 +52,6 @@ class Result:
     value: float
     error: float
     is_converged: bool
-
-
-@dataclass(frozen=True, eq=False)
-class _Check:
-    """Fine solves at some `rows` of the samples, and the few that are kept for the space."""
-
-    rows: Index
-    costs: Array
-    gradient: Array  # of Σ shares J over these rows
-    kept: dict[int, Triple]
 
 
 class Adaptation:
@@ -74,7 +67,9 @@ class Adaptation:
         free_garbage(fine.operators.comm)
         self._fine, self._coarse, self._tolerance, self.tick = fine, coarse, tolerance, tick
         is_rough = len(fine.operators.problem.parameters) > MANY_PARAMETERS
-        self._surrogate = Surrogate(Separated.of(fine, _COARSE if is_rough else tolerance))
+        self._surrogate = Surrogate(
+            Separated.roughly(fine, _COARSE) if is_rough else Separated.of(fine, tolerance)
+        )
         self.solves = 0
 
     def optimum(self, points: Array, risk: Risk, box: Box | None) -> Result:
@@ -85,34 +80,47 @@ class Adaptation:
         first = dict(self._solved(self._coarse or self._fine, points, rows, control))
         self._enrich(points, first)
         shares, gap, errors = risk.weights, max(_GAP * self._tolerance**2, 1e-13), []
-        is_whole, check = len(points) <= _FEW, None
+        is_whole = len(points) <= _FEW
+        passes: list[Check] = []  # over all samples
+        samples, best = Samples(self._surrogate, points), Result(control, np.inf, np.inf, False)
         for _ in range(_MOST_ROUNDS):
-            samples = Samples(self._surrogate, points)
             minimax = Minimax(samples, risk, box, self._fine.setup.penalty is not None)
             correction = Correction(control, 0 * control)
-            if check is not None and len(check.rows) == len(points):
-                correction = self._correction(samples, samples(control), shares, check)
+            if passes:
+                correction = with_secants(samples, passes)
             saddle = minimax(shares, correction, gap / 10)
-            found, shares = samples(saddle.found.control), saddle.shares
-            control = found.control
-            check, correction = self._checked(samples, found, shares, risk, is_whole)
+            found, both = samples(saddle.found.control), np.array([saddle.shares, shares])
+            control, shares = found.control, saddle.shares
+            check, correction = self._checked(samples, found, both, risk, is_whole)
+            passes = [*passes, replace(check, kept={})][-_MEMORY:] if is_whole else []
             costs = found.costs + correction.shifts
             error, gain = self._distance(
                 minimax(shares, correction, gap / 10), control, risk(costs), risk
             )
             errors.append(error * (1.0 if is_whole else _SAFETY))
             costs[check.rows] = check.costs
-            is_met = errors[-1] <= self._tolerance and gain <= gap
+            result = Result(control, risk(costs), errors[-1], errors[-1] <= self._tolerance)
+            if result.is_converged and gain <= gap:
+                return result
+            # Only a pass over all samples gives a value that can be compared.
+            best = (
+                result
+                if len(passes) < 2 or result.is_converged or result.value < best.value
+                else best
+            )
             earlier = min(errors[:-_PATIENCE], default=np.inf)
             has_stalled = earlier / 2 < min(errors[-_PATIENCE:]) < _BEGUN
-            if is_met or (
-                is_whole
-                and min(errors[-3 * _PATIENCE :]) > min(errors[: -3 * _PATIENCE], default=np.inf)
+            if is_whole and min(errors[-3 * _PATIENCE :]) > min(
+                errors[: -3 * _PATIENCE], default=np.inf
             ):
                 break
-            is_whole = is_whole or has_stalled or len(self._surrogate) >= _MOST_VECTORS
-            self._enrich(points, check.kept)
-        return Result(control, risk(costs), errors[-1], errors[-1] <= self._tolerance)
+            is_large = len(self._surrogate) >= _MOST_VECTORS
+            # In a large space, new vectors cost more than they save while the passes gain well.
+            if not (is_large and is_whole and errors[-1] < min(errors[:-1], default=0.0) / 2):
+                self._enrich(points, check.kept)
+                samples = Samples(self._surrogate, points)
+            is_whole = is_whole or has_stalled or is_large
+        return best
 
     def costs(self, points: Array, control: Array) -> Array:
         """Return a control's cost at each point, to a tenth of the tolerance if it is reduced."""
@@ -121,7 +129,7 @@ class Adaptation:
             samples = Samples(self._surrogate, points)
             found = samples(control)
             rows = self._doubtful(points, samples.doubts(found))
-            check = self._check(points, rows, control, np.zeros(len(points)), rows)
+            check = self._check(points, rows, control, np.zeros((0, len(points))), rows)
             error = np.abs(check.costs - found.costs[rows]).max() / (
                 np.abs(check.costs).mean() or 1.0
             )
@@ -133,33 +141,24 @@ class Adaptation:
             last = error
             self._enrich(points, check.kept)
         rows = np.arange(len(points))
-        return self._check(points, rows, control, np.zeros(len(points)), rows[:0]).costs
+        return self._check(points, rows, control, np.zeros((0, len(points))), rows[:0]).costs
 
     def _checked(
         self, samples: Samples, found: Evaluation, shares: Array, risk: Risk, is_whole: bool
-    ) -> tuple[_Check, Correction]:
+    ) -> tuple[Check, Correction]:
         """Solve at all samples or at the most doubtful, and say what that adds to the surrogate."""
         points, doubts = samples.points, samples.doubts(found)
-        importance = (shares + _OUTSIDE * risk.weights) * doubts
+        importance = (shares[0] + _OUTSIDE * risk.weights) * doubts
         rows = self._doubtful(points, importance)
         if is_whole:
             check = self._check(points, np.arange(len(points)), found.control, shares, rows)
-            return check, self._correction(samples, found, shares, check)
-        scaled = np.zeros(len(points))
-        scaled[rows] = (
+            return check, check.correction(samples, found)
+        scaled = np.zeros((1, len(points)))
+        scaled[0, rows] = (
             importance.sum() / doubts[rows].sum() if doubts[rows].any() else 1 / len(rows)
         )
         check = self._check(points, rows, found.control, scaled, rows)
-        return check, Correction(
-            found.control, self._correction(samples, found, scaled, check).slope
-        )
-
-    def _correction(
-        self, samples: Samples, found: Evaluation, shares: Array, check: _Check
-    ) -> Correction:
-        vectors, coefficients = samples.gradients(found)
-        slope = check.gradient - vectors @ (shares @ coefficients)
-        return Correction(found.control, slope, check.costs - found.costs[check.rows])
+        return check, Correction(found.control, check.slopes(samples, found)[0])
 
     def _distance(
         self, saddle: Saddle, control: Array, value: float, risk: Risk
@@ -176,15 +175,15 @@ class Adaptation:
 
     def _check(
         self, points: Array, rows: Index, control: Array, shares: Array, kept: Index
-    ) -> _Check:
-        costs, total, solutions = [], 0 * control, {}
+    ) -> Check:
+        costs, sums, solutions = [], np.zeros((len(shares), len(control))), {}
         for k, unknowns in self._solved(self._fine, points, rows, control):
             own = self._fine.operators.at(points[k])
             costs.append(own.cost_at(points[k], unknowns))
-            total += shares[k] * gradient(own.system, points[k], unknowns)
+            sums += np.outer(shares[:, k], gradient(own.system, points[k], unknowns))
             if k in kept:
                 solutions[k] = unknowns
-        return _Check(rows, np.array(costs), total, solutions)
+        return Check(rows, control, np.array(costs), shares, sums, solutions)
 
     def _solved(
         self, model: Discretisation, points: Array, rows: Index, control: Array

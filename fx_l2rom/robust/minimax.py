@@ -11,10 +11,12 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from fx_l2rom.distributed.algebra import Array, apply, diagonal, weights
 from fx_l2rom.distributed.parallel import total
 from fx_l2rom.reduced.limited.box import Box
+from fx_l2rom.robust.correction import Correction
 from fx_l2rom.robust.quadratic import Quadratic
 from fx_l2rom.robust.risk import Risk
 from fx_l2rom.robust.surrogate import Evaluation, Samples
@@ -24,15 +26,6 @@ _SUFFICIENT = 1e-4  # of the increase that the slope promises, as in Armijo's ru
 _SHORTEST = 1e-4  # a step that is cut further has met rounding
 _PROXIMAL = 1e-8  # of the Hessian, for a penalty that is not definite
 _RANK = 1e-14  # of the largest eigenvalue: what rounding leaves of G H⁻¹ Gᵀ
-
-
-@dataclass(frozen=True, eq=False)
-class Correction:
-    """What the fine model adds to the costs: `shifts` + `slope`·(F − `origin`)."""
-
-    origin: Array
-    slope: Array
-    shifts: Array | float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +80,8 @@ class Minimax:
         penalty = system.penalty.combine(shares @ weights(system.penalty.thetas, samples.points))
         vectors, coefficients = samples.gradients(samples(0 * start))
         load = -(vectors @ (shares @ coefficients) + correction.slope)
+        bend = np.empty((len(load), 0)) if correction.bend is None else correction.bend
+        load += bend @ total(comm, correction.origin @ bend)
         if not self.is_definite:
             # The term is zero at the origin, so it does not move the point that a search ends at.
             mass, features = operators.control_mass, samples.features
@@ -103,13 +98,16 @@ class Minimax:
         if box is not None and operators.limits is not None:
             gamma = shares @ operators.limits.sparsity(samples.points)
             box = replace(box, weights=gamma * box.weights)
-        quadratic = Quadratic(penalty, samples.features, hessian)
+        quadratic = Quadratic(
+            penalty, np.hstack([samples.features, bend]), block_diag(hessian, np.eye(bend.shape[1]))
+        )
         try:
             found = samples(quadratic.minimum(load, box, start))
             root = self._root(quadratic, found, shares) if self.risk.level else np.empty((0, 0))
         finally:
             quadratic.destroy()
-        moved = comm.allreduce(correction.slope @ (found.control - correction.origin))
+        step = found.control - correction.origin
+        moved = comm.allreduce(correction.slope @ step) + np.sum(total(comm, step @ bend) ** 2) / 2
         return Saddle(replace(found, costs=found.costs + correction.shifts + moved), shares), root
 
     def _root(self, quadratic: Quadratic, found: Evaluation, shares: Array) -> Array:

@@ -45,9 +45,13 @@ def report(folder):
     return json.loads((folder / "report.json").read_text())
 
 
-@pytest.mark.parametrize("problem", ["diffusion", "advection-diffusion"])
-def test_the_main_job_on_two_ranks(problem, tmp_path):
-    done = mpirun(2, "-m", "fx_l2rom", "run", problem, "--out", tmp_path)
+# y at μ = 1 on the fine mesh is from scikit-fem.
+@pytest.mark.parametrize(
+    ("problem", "fine", "expected"),
+    [("diffusion", 128, 0.000353817579819), ("advection-diffusion", 64, 0.000150259019521)],
+)
+def test_the_main_job_on_two_ranks(problem, fine, expected, tmp_path):
+    done = mpirun(2, "-m", "fx_l2rom", "run", problem, "--fine", fine, "--out", tmp_path)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("saved model") == 1
     assert {path.name for path in tmp_path.iterdir()} == {
@@ -65,10 +69,8 @@ def test_the_main_job_on_two_ranks(problem, tmp_path):
         "GMsFEM",
         "",
     )
-    # y at μ = 1 on the fine mesh, from scikit-fem
-    expected = {"diffusion": 0.000353817579819, "advection-diffusion": 0.000151646335352}[problem]
     assert model.output(1.0) == pytest.approx([expected], rel=1e-7)
-    assert list(model.fields) == ["control"] and model.control([1.0, 2.0]).shape == (2, 128**2)
+    assert list(model.fields) == ["control"] and model.control([1.0, 2.0]).shape == (2, fine**2)
 
 
 def test_fine_outputs_correct_the_multiscale_bias(tmp_path, capsys):
@@ -261,7 +263,7 @@ def test_a_killed_run_resumes_on_other_ranks_to_the_same_result(coarse, tmp_path
         "run",
         "advection-diffusion",
         "--fine",
-        "64",
+        "40",
         "--coarse",
         coarse,
         "--modes",

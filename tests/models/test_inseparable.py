@@ -114,6 +114,7 @@ def test_a_log_normal_field_meets_the_tolerance_in_the_mean_and_stays_positive(t
         < 0
         < np.linalg.eigvalsh(stiffness.positive(far)).min()
     )
+    assert len(stiffness.terms.shape) == 1  # a triangle, though the terms change their sign
     plain = replace(reduced, system=reduced.system.plain(points[0]))
     np.testing.assert_allclose(reduced.gradient(points[:2]), plain.gradient(points[:2]), rtol=1e-6)
     mean = fx.uq.control_variate(model, reduced, solves=4, samples=256, cost=True)

@@ -1,6 +1,7 @@
-"""Run by test_ranks.py: prints how far memory and communicators grow over 2500 solves."""
+"""Run by test_ranks.py: prints how far memory and communicators grow over so many solves."""
 
 import resource
+import sys
 
 from mpi4py import MPI
 from setups import Setup
@@ -22,6 +23,6 @@ def usage(solves):
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, handle
 
 
-before, after = usage(150), usage(2500)
+before, after = usage(150), usage(int(sys.argv[1]))
 if MPI.COMM_WORLD.rank == 0:
     print([b - a for a, b in zip(before, after, strict=True)])

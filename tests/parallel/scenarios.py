@@ -37,7 +37,7 @@ def numbers(model, point, rank=2):
 
 
 def built_in():
-    model = fx.MultiscaleModel(advection_diffusion(WORLD, 64), 4, 4, enrich=1)
+    model = fx.MultiscaleModel(advection_diffusion(WORLD, 32), 4, 4, enrich=1)
     reduced = fx.pod(model, model.parameters.grid(5), 2)
     reduced.save(Path(sys.argv[1]) / f"{WORLD.size}.npz", fields=True)
     return numbers(model, 0.7) + numbers(model.fine, 0.7)

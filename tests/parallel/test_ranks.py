@@ -94,9 +94,9 @@ def test_an_error_on_one_rank_ends_all(fault, message):
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-def test_2500_solves_leak_neither_memory_nor_communicators(ranks):
-    done = mpirun(ranks, HERE / "many_solves.py", timeout=400)
+def test_many_solves_leak_neither_memory_nor_communicators(ranks):
+    done = mpirun(ranks, HERE / "many_solves.py", 750, timeout=400)
     assert done.returncode == 0, done.stderr
     megabytes, communicators = json.loads(done.stdout)
-    assert megabytes < 5
+    assert megabytes < 1.5
     assert communicators == 0

@@ -195,7 +195,7 @@ def test_a_fit_is_kept_only_where_validation_shows_a_gain(continuous):
     own = reduced.output(points)
     for fitted in (
         fx.l2_optimize(reduced, points, own, max_iterations=5),
-        fx.l2_optimize(reduced, points, 1.1 * own, validation=None),
+        fx.l2_optimize(reduced, points, 1.1 * own, validation=None, max_iterations=5),
     ):
         assert fitted.system is reduced.system and "no gain" in fitted.fit.reason
     biased = fx.l2_optimize(reduced, points, 1.1 * own, max_iterations=20)

@@ -91,6 +91,19 @@ def test_many_samples_take_few_fine_solves_and_give_the_same(cvar, monkeypatch):
     np.testing.assert_allclose(costs, design.costs(fresh), rtol=1e-5)
 
 
+@pytest.mark.parametrize("cvar", [None, 0.5])
+def test_a_space_that_is_far_too_small_still_leads_to_the_optimum(cvar, monkeypatch):
+    s = Setup(12, a=fx.LogNormal(1, 0.5), b=fx.Uniform(0.5, 2))
+    state = ufl.conditional(s.x[0] < 0.5, *s.constants) * s.laplace * dx
+    model = fx.FullModel(s.problem(state=state, target=s.bump, beta=1e-5))
+    points = s.parameters.sample(6)
+    exact = fx.robust_control(model, points, cvar=cvar, tolerance=1e-6)
+    for name in ("_MOST_VECTORS", "_LATE_VECTORS", "_ALL_VECTORS"):
+        monkeypatch.setattr(f"fx_l2rom.robust.adaptation.{name}", 4)
+    design = fx.robust_control(model, points, cvar=cvar)
+    assert relative(design.control, exact.control) < 1e-4
+
+
 @settings(max_examples=15)
 @given(st.integers(0, 10**6), st.integers(0, 3), st.floats(0.05, 0.95))
 def test_the_ascent_of_the_weights_is_what_slsqp_finds(seed, rank, level):
