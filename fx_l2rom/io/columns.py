@@ -14,6 +14,7 @@ from fx_l2rom.io.variables import choose
 # Names for x, y and z. The last of each is a coordinate only if a column is left for the values.
 _AXES = (
     ("x|east(ing)?|lon(g|gitude)?", "y|north(ing)?|lat(itude)?", "z|elev(ation)?|depth"),
+    ("points[:_]0", "points[:_]1", "points[:_]2"),  # ParaView's
     ("i|ix|col(umn)?", "j|iy|row", "k|iz|layer"),
 )
 _DECORATION = re.compile(

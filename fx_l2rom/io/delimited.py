@@ -176,9 +176,8 @@ def _doubt(grid: Array, first: list[str]) -> str | None:
     if len(first) < 4 and all(map(str.isdecimal, first)) and grid[0].prod() == grid[1:].size > 3:
         return "the first line looks like the grid's size; put # before it"
     ends = np.diff(grid[0, 1:]), steps[1:, 0]
-    if not first[0] and all(
-        len(each) > 1 and np.allclose(each, each[0]) and each[0] for each in ends
-    ):
+    is_sorted = all(len(each) and ((each > 0).all() or (each < 0).all()) for each in ends)
+    if not first[0] and is_sorted and sum(map(len, ends)) > 2:
         return "the first row and column look like coordinates; head that column 'y'"
     return None
 

@@ -19,7 +19,10 @@ _ESRI = re.compile(
     r"ncols|nrows|[xy]ll(corner|center)|cellsize|d[xy]|nodata(_value)?", re.IGNORECASE
 )
 _GSLIB_NODATA = (-999.0, -9999.0, -99999.0, -9966699.0, 1e21, -1e21)  # the last but two is SGeMS's
-_SIZE_IN_TITLE = re.compile(r"\((\d{1,9}) ?x ?(\d{1,9}) ?x ?(\d{1,9})\)")
+# SGeMS has it in brackets, and a training image often begins with it.
+_SIZE_IN_TITLE = re.compile(
+    r"\((\d{1,9}) ?x ?(\d{1,9}) ?x ?(\d{1,9})\)|^\s*(\d{1,9})\s+(\d{1,9})\s+(\d{1,9})(?!\S)"
+)
 
 Rows = list[tuple[int, list[str]]]
 
@@ -80,7 +83,7 @@ def read_gslib(lines: list[str], asked: Request) -> Stored:
     found = from_columns(names, lambda k: values[k::count], asked.key)
     found = replace(found, missing="NODATA")
     titled = _SIZE_IN_TITLE.search(" ".join(lines[:start]))
-    sizes = list(titled.groups()) if titled else []
+    sizes = list(filter(None, titled.groups())) if titled else []
     if len(head) > 2 and all(map(str.isdecimal, head[1:3])):
         sizes = head[1:4]
     shape = tuple(int(n) for n in reversed(sizes) if n.isdecimal())
@@ -104,7 +107,9 @@ def _count_line(lines: list[str]) -> int | None:
             count, below = int(cells[0]), [row[0] for _, row in rows[index + 1 :]]
             is_value = [is_number(word) or is_missing(word) for word in below[: count + 1]]
             follows_values = index > 0 and all(map(is_number, rows[index - 1][1]))
-            is_header = count and is_value == [False] * count + [True] and not follows_values
+            follows_size = index == 1 and len(cells) == 1 < len(rows[0][1])
+            is_header = count and is_value == [False] * count + [True]
+            is_header = is_header and (follows_size or not follows_values)
             return number - 1 if is_header else None
     return None
 

@@ -111,7 +111,7 @@ def test_composite_3d(run):
 
 
 def test_the_run_command_takes_a_demo(tmp_path):
-    problem = [DEMOS / "boundary_control.py", "--fine", 12, "--coarse", 0]
+    problem = [DEMOS / "boundary_control.py", "--fine", 12, "--coarse", 0, "--no-report"]
     done = mpirun(1, "-m", "fx_l2rom", "run", *problem, "--samples", 32, "--out", tmp_path / "out")
     assert done.returncode == 0, done.stderr
     assert json.loads((tmp_path / "out" / "report.json").read_text())["errors"]["fine"] < 1e-3

@@ -46,6 +46,8 @@ UPRIGHT = GRID[::-1].astype("u1")
 FILES = [
     ESRI + "4 5 6\n1 2 3",
     ESRI + "NODATA_value -9999\n4 5\n6 1 2 3",
+    "3 2 1\n1\nfacies\n1\n2\n3\n4\n5\n6",
+    table('"k","Points:0","Points:1","Points:2"', "{2},{0},{1},0"),
     "rock (3x2x1)\n1\nperm\n1\n2\n3\n4\n5\n6",
     "\n1 3 2 1\nperm in mD\n1\n2\n3\n4\n5\n6",
     table("wells\n3\nXlocation\nYlocation\nperm", "{} {} {}"),

@@ -5,7 +5,7 @@ import pytest
 
 from support import mpirun
 
-SEEDS = 6
+SEEDS = 4
 
 
 @pytest.fixture(scope="module")

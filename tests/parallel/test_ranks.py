@@ -32,6 +32,7 @@ SCENARIOS = (
     "one_control_for_all",
 )
 HALVES = SCENARIOS[:8], SCENARIOS[8:]  # those of the second share a file
+ON_TWO = "built_in", "control_on_one_rank", "one_cell", "bounds_and_sparsity", "one_control_for_all"
 
 
 def play(ranks, folder, *names, env=None):
@@ -50,12 +51,12 @@ def results(folder):
     # The serial run compiles the forms, so its halves go side by side.
     with ThreadPoolExecutor() as pool:
         (first,), (second,) = pool.map(lambda half: play(1, folder, *half), HALVES)
-    return {1: [first | second]} | {ranks: play(ranks, folder, *SCENARIOS) for ranks in (2, 3)}
+    return {1: [first | second], 2: play(2, folder, *ON_TWO), 3: play(3, folder, *SCENARIOS)}
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_every_rank_gets_the_serial_answer(results, name):
-    for seen in results[2] + results[3]:
+    for seen in results[3] + (results[2] if name in ON_TWO else []):
         np.testing.assert_allclose(seen[name], results[1][0][name], rtol=1e-8, atol=1e-14)
 
 

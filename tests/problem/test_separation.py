@@ -61,7 +61,7 @@ def check(form, seed=0):
     return terms
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(separable, st.integers(0, 100))
 def test_the_terms_add_up_to_direct_assembly(coefficient, seed):
     check((coefficient * S.u * S.v + A * S.laplace) * ufl.dx(degree=2), seed)

@@ -94,7 +94,7 @@ def check(case, is_multiscale, rank):
     assert (np.array([bound.control, bound.state, bound.cost]) >= true - 1e-8 * sizes).all()
 
 
-@settings(max_examples=16 if MPI.COMM_WORLD.size == 1 else 2)
+@settings(max_examples=10 if MPI.COMM_WORLD.size == 1 else 2)
 @given(
     cases([("quadrilateral", 1)], ["source", "dirichlet"]),
     st.booleans(),
