@@ -63,12 +63,17 @@ def judged(
         )
         errors = np.median(list(misses), axis=0)
     if witnesses and witnesses[0].fold.share:
-        distances = np.median(
-            [np.abs(w.system.outputs(points) - values) for w in others or witnesses], axis=0
+        seen = (
+            values if w.system is model.system else w.system.outputs(points)
+            for w in others or witnesses
         )
+        distances = np.median([np.abs(each - values) for each in seen], axis=0)
         errors = np.maximum(np.maximum(errors, trained), _typical(distances))
 
-    known = samples.values if start is None else np.vstack([samples.values, start.outputs(points)])
+    extremes = points[np.r_[values.argmin(axis=0), values.argmax(axis=0), -_CORNERS:0]]
+    known = (
+        samples.values if start is None else np.vstack([samples.values, start.outputs(extremes)])
+    )
     beyond, width = _beyond(values, known), np.maximum(np.ptp(known, axis=0), spread)
     is_credible = errors <= _CREDIBLE * spread
     beyond[is_credible & bool(others) & (distances <= _CONFIRMED * beyond)] = 0.0

@@ -9,15 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fx_l2rom.distributed.algebra import Array
+from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.models.model import Model, discretisation
 from fx_l2rom.projection.arguments import training_points
+from fx_l2rom.projection.measurements import witnesses
 from fx_l2rom.projection.quadrature import rule_goals
 from fx_l2rom.projection.reduction import Reduction
 from fx_l2rom.reduced.assessment import assess
+from fx_l2rom.reduced.limited.active_sets import Marks
 from fx_l2rom.reduced.model import ReducedModel
 
 _MAX_RANK = 100
-_WITNESSES = 3  # snapshots in a row, each taken where the bound was worst
+_IN_A_ROW = 3  # snapshots, each taken where the bound was worst, whose errors call for a check
 
 
 def greedy(
@@ -44,7 +47,8 @@ def greedy(
         Stop when the bounds, or else the estimates, of the control's and the state's relative L²
         errors are below this at all `points`. A field under a thousandth of its largest norm is
         measured against that. With bounds, sparsity or interpolated factors, it is enough
-        that the true errors at the last three snapshots were below it before they were added.
+        that the true errors were below it at the last three snapshots, before they were added,
+        and are at ten other `points` for each parameter.
     progress
         Called after each snapshot.
 
@@ -69,8 +73,12 @@ def greedy(
         if chosen:
             history.append(float(bounds.max()))
         reached = history[-1] if chosen else np.inf
-        if reduction.is_measured and len(chosen) > _WITNESSES:
-            reached = min(reached, _missed(reduction, _WITNESSES))
+        is_hopeful = reduction.is_measured and len(chosen) > _IN_A_ROW
+        if tolerance and is_hopeful and _missed(reduction, _IN_A_ROW) <= tolerance < reached:
+            if (miss := _first_miss(reduction, full, train, is_taken, tolerance)) is None:
+                reached = tolerance
+            else:
+                ranking = 1.0 * (np.arange(len(train)) == miss)
         is_done = len(chosen) == rank if tolerance is None else reached <= tolerance
         if is_done:
             reason = "the rank was reached" if tolerance is None else "the tolerance was met"
@@ -109,6 +117,18 @@ def greedy(
 def _missed(reduction: Reduction, count: int) -> float:
     """Return the worst relative error of control and state at the last snapshots."""
     return float(max(reduction.measurements.last(count)[:2].max(), reduction.rule_errors[0]))
+
+
+def _first_miss(
+    reduction: Reduction, full: Discretisation, train: Array, is_taken: Marks, tolerance: float
+) -> int | None:
+    """Solve at some points that are no snapshots, until the model misses the tolerance at one."""
+    others = np.random.default_rng(int(is_taken.sum())).permutation(np.flatnonzero(~is_taken))
+    for k in others[: witnesses(train.shape[1])]:
+        reduction.measured(train[k], full.snapshot(train[k], keep=False))
+        if _missed(reduction, 1) > tolerance:
+            return int(k)
+    return None
 
 
 def _goals(reduction: Reduction, tolerance: float | None) -> tuple[float, float]:

@@ -14,6 +14,15 @@ _SAFETY = 2.0  # an estimate is this many times the worst that a snapshot has sh
 _FEW, _DOUBT = 2, 30.0  # snapshots, after which the ratios were up to 15 times too small
 _REMEMBERED = 24  # snapshots; the first, which met a poor model, say little of a good one
 _NOISE = 1e-8  # a relative residual below which the measured errors are the solver's own
+_WITNESSES, _MOST_WITNESSES = 10, 40  # for each parameter, and in all
+
+
+def witnesses(parameters: int) -> int:
+    """Return how many points, spread without regard to the error bound, confirm a tolerance.
+
+    The bound can be worst where the limits hold the whole control, which then has no error at all.
+    """
+    return min(_WITNESSES * parameters, _MOST_WITNESSES)
 
 
 class Measurements:

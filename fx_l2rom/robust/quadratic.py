@@ -90,7 +90,7 @@ class Quadratic:
     def _penalty_inverse(self, is_free: Marks) -> Callable[[Array], Array]:
         free = is_free.astype(float)
         if self._is_diagonal:
-            return (free / self._sizes)[:, None].__mul__
+            return lambda loads: (free / self._sizes)[:, None] * loads
         matrix = self._penalty.copy()
         scale(matrix, free, free)
         matrix.axpy(1.0, held := from_diagonal(self._comm, (1 - free) * self._sizes))

@@ -28,6 +28,7 @@ _BATCH = 8  # snapshots of a round, at least, where a subspace makes them cheap
 class ByBounds:
     """The `Rounds` of a linear, affine problem. A `coarse` model of it gives a head start."""
 
+    is_sampled = False
     stall = (
         "the bound has stopped falling",
         "rounding limits it, so raise the tolerance, or lower the contrast or raise β",

@@ -2,9 +2,10 @@
 
 That is so under bounds or sparsity, whose kinks no few modes hold, and with an interpolated factor.
 Each round solves the fine problem at fresh points, measures the present model's errors there, and
-only then adds what is new in those solutions. With a few parameters the points are those where the
-bound or estimate is worst, and the worst error counts. With many there is no covering their domain:
-the points are drawn from their distribution, and the mean error counts.
+only then adds what is new in those solutions. With a few parameters the worst error counts. Half
+the points are those where the bound or estimate is worst, and the others are spread evenly, as are
+the further ones that confirm a good round. With many there is no covering their domain: the points
+are drawn from their distribution, and the mean error counts.
 """
 
 from __future__ import annotations
@@ -15,7 +16,8 @@ from fx_l2rom.distributed.algebra import Array
 from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.optimality.refinement import ACCURACY
 from fx_l2rom.optimality.system import Triple
-from fx_l2rom.parameters.covering import MANY_PARAMETERS, far_apart
+from fx_l2rom.parameters.covering import MANY_PARAMETERS, covering_points, far_apart
+from fx_l2rom.projection.measurements import witnesses
 from fx_l2rom.projection.quadrature import rule_goals
 from fx_l2rom.projection.reduction import Reduction
 from fx_l2rom.projection.remainders import Remainders
@@ -36,6 +38,8 @@ _UNSEEN = 2.0  # the worst error anywhere, over the worst that a round has shown
 
 class ByErrors:
     """The `Rounds` of a problem with bounds, sparsity or factors that do not separate."""
+
+    is_sampled = True
 
     def __init__(self, fine: Discretisation, tolerance: float) -> None:
         self._fine, self._tolerance, self._sweep = fine, tolerance, fine.sweep()
@@ -71,6 +75,10 @@ class ByErrors:
         reduction, points, order = self._reduction, self._next, self._reduction.system.order
         snapshots = self._snapshots(points)
         errors = reduction.measurements.last(len(points))
+        if not self._is_drawn and _UNSEEN * errors.max() <= GOAL * self._tolerance:
+            more = self._even(witnesses(len(self._parameters)), seed=7000 + len(self._taken))
+            snapshots, points = snapshots + self._snapshots(more), np.vstack([points, more])
+            errors = reduction.measurements.last(len(points))
         self._errors = errors.mean(axis=1) if self._is_drawn else _UNSEEN * errors.max(axis=1)
         # A mean holds for the model that was measured, which then need not grow.
         self._has_stayed = reduction.room <= 0 or (
@@ -134,5 +142,9 @@ class ByErrors:
         if self._is_drawn:
             return self._parameters.sobol(_DRAWS, seed=4000 + seed)
         count = max(_BATCH, len(self._reduction.galerkin.states) // 4)
+        worst = points[far_apart(points, scores, count - count // 2)]
         # Neighbours in this order start from each other's active sets.
-        return np.unique(points[far_apart(points, scores, count)], axis=0)
+        return np.unique(np.vstack([worst, self._even(count // 2, seed=6000 + seed)]), axis=0)
+
+    def _even(self, count: int, seed: int) -> Array:
+        return np.unique(covering_points(self._parameters, count, corners=0, seed=seed), axis=0)

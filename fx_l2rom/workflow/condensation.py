@@ -26,11 +26,9 @@ from fx_l2rom.reduced.system import System
 from fx_l2rom.workflow.tolerance import checked_points
 
 _SHARE = 0.02  # of the tolerance, which a fit may use up
-_LIMITED_SHARE = 0.2  # the same with bounds or sparsity, whose kinks no smooth model follows
 _ORDER_PER_PARAMETER, _MOST_ORDER = 15, 30  # beyond that, a fit takes longer than the whole search
 _SAMPLES_PER_PARAMETER = 64
 _STEPS = 20  # Gauss–Newton is near its end by then, if it gets there at all
-_LIMITED_STEPS = 80  # from a start that knows the active set at one point only
 _ROOM = 1.4  # a field's order over the number of its modes, at which fits have succeeded
 _FIELD_GAIN = 3  # by which a field's order must fall to be worth a fit
 _SOLVE_SHARE = 5  # LU's n³ takes as long as a fifth as many entries of a product
@@ -50,29 +48,28 @@ def condensed(
 ) -> ReducedModel:
     """Return a projected `model` of a mesh of this `size`, with whatever fits gain.
 
-    One whose K has so many terms that it is kept apart would give a fit too many unknowns.
+    One whose K has so many terms that it is kept apart would give a fit too many unknowns. One with
+    bounds or sparsity has kinks, which a smooth fit to its own samples could only lose.
     """
     parameters, projection = model.parameters, model.projection
     if projection is None or not len(parameters) or not model.order or model.system.stiffness:
         return model
+    if model.system.rule is not None:
+        return model
     count = options.samples or _SAMPLES_PER_PARAMETER * min(len(parameters), 4)
     train = covering_points(parameters, inner=count, corners=min(count // 4, 32), seed=1001)
     fitter = _Fitter(model, train, checked_points(parameters, seed=1002), options, tick)
-    is_limited, count = model.system.rule is not None, len(model.names)
-    allowed = (_LIMITED_SHARE if is_limited else _SHARE) * tolerance
+    allowed, count = _SHARE * tolerance, len(model.names)
 
-    both = _with_cost(model.system.plain(parameters.centre), projection.cost_offset)
+    both = _with_cost(model.system, projection.cost_offset)
     order = min(_ORDER_PER_PARAMETER * len(parameters), _MOST_ORDER)
-    exact = projection.outputs_and_costs if is_limited else both.outputs
-    fitted = fitter.fit(both, exact, order, allowed, each=True)
+    fitted = fitter.fit(both, order, allowed, each=True)
     if fitted is None:
         samples = check_samples(parameters, train, model.output(train))
         model = Improvement(model, samples, Options(validation=None, max_iterations=0)).model
     else:
         outputs, cost = _rows(fitted.system, slice(count)), _rows(fitted.system, slice(count, None))
         model = replace(model, system=outputs, fitted_cost=cost, fit=fitted.fit)
-    if is_limited:
-        return model  # A fitted control would not meet its bounds.
     fields = {n: _field(fitter, model.fields[n], allowed, size) for n in ("control", "state")}
     return replace(model, fields={**model.fields, **fields})
 
@@ -90,7 +87,6 @@ class _Fitter:
     ) -> None:
         self.train, self._unseen, self._options, self._tick = train, unseen, options, tick
         self._parameters, system = model.parameters, model.system
-        self._steps = _STEPS if system.rule is None else _LIMITED_STEPS
         controls, states = system.blocks or (0, 0)
         f, u, adjoint = np.split(system.states(train), [controls, controls + states], axis=1)
         self._controls, self._states = _leading(f), _leading(np.vstack([u, adjoint]))
@@ -98,13 +94,12 @@ class _Fitter:
     def fit(
         self,
         system: System,
-        outputs: Callable[[Array], Array],
         order: int,
         allowed: float,
         *,
         each: bool,
     ) -> ReducedModel | None:
-        """Fit `outputs` from `system`, `each` or in their joint norm, to the `allowed` error."""
+        """Fit the outputs of `system`, `each` or in their joint norm, to the `allowed` error."""
         z, w = self._controls[:, : order // 5], self._states[:, : 2 * (order // 5)]
         basis, (a, b, c, d) = block_diag(z, w, w), system.parts
         start = System(
@@ -114,14 +109,14 @@ class _Fitter:
             d,
             (z.shape[1], w.shape[1]),
         )
-        values = outputs(self.train)
+        values = system.outputs(self.train)
         names = tuple(map(str, range(values.shape[1])))
         weights = None if each else 1 / _sizes(values, each=False)[:, 0] ** 2
         options = Options(
             method=self._options.method,
             structure=self._options.structure,
             scale_outputs=each,
-            max_iterations=self._steps * (4 if self._options.method == "bfgs" else 1),
+            max_iterations=_STEPS * (4 if self._options.method == "bfgs" else 1),
             tolerance=allowed**2,
             progress=self._tick,
         )
@@ -132,7 +127,7 @@ class _Fitter:
             ).model
             if fitted.fit and fitted.fit.training_error > allowed:
                 return None
-            exact = outputs(self._unseen)
+            exact = system.outputs(self._unseen)
             errors = np.abs(fitted.system.outputs(self._unseen) - exact) / _sizes(exact, each=each)
         except (ValueError, RuntimeError):
             return None  # So small a projection can be singular somewhere.
@@ -199,7 +194,7 @@ def _field(fitter: _Fitter, field: Field, allowed: float, size: int) -> Field:
     weights = np.linalg.lstsq(samples @ root.T @ modes, samples, rcond=None)[0].T
     c = Affine(system.c.thetas, modes.T @ root @ system.c.terms)
     leading = replace(system, c=c, d=Affine.of([], c.shape[:1]))
-    fitted = fitter.fit(leading, leading.outputs, order, allowed / 2, each=False)
+    fitted = fitter.fit(leading, order, allowed / 2, each=False)
     if fitted is None:
         return field
     count, lifts = modes.shape[1], len(system.d.thetas)

@@ -31,6 +31,10 @@ class Rounds(Protocol):
         """Whether the model may grow no further."""
 
     @property
+    def is_sampled(self) -> bool:
+        """Whether the errors are those at a few points, so that earlier models had them too."""
+
+    @property
     def measure(self) -> str:
         """What those errors are called."""
 
@@ -54,6 +58,8 @@ def search(rounds: Rounds, tolerance: float, tick: Callable[[], None]) -> Outcom
         is_new = rounds.enrich()
         tick()
         model, errors = rounds.assess(seed)
+        if rounds.is_sampled:
+            history = np.maximum(history, errors.max()).tolist()
         if errors.max() <= min(history, default=np.inf):
             best, least = model, errors
         history.append(float(errors.max()))

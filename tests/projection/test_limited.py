@@ -7,7 +7,8 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from problems import darcy, smooth, two_fields, wells
+from dolfinx import mesh
+from problems import darcy, numbers, smooth, two_fields, wells
 from setups import Setup, l2, relative, side
 from ufl import dx, pi, sin
 
@@ -187,6 +188,38 @@ def test_wells_without_a_penalty_and_a_problem_without_data():
     model = fx.FullModel(limited(replace(problem, cost=(u - 1) ** 2 * dx)))
     misses, sizes = errors(model, fx.reduce(model), model.parameters.sample(2))
     assert (misses < 1e-4 * sizes).all()
+
+
+def test_a_large_batch_of_a_small_model_gives_what_single_queries_do(built_in):
+    model, _ = built_in
+    reduced, points = fx.pod(model, [0.2, 1.0, 9.0], 1), np.linspace(0.1, 10, 400)
+    for query in (reduced.control, reduced.cost):
+        np.testing.assert_allclose(query(points)[::57], list(map(query, points[::57])), rtol=1e-9)
+
+
+@pytest.mark.parametrize("method", ["reduce", "greedy"])
+def test_a_tolerance_holds_where_the_bound_is_worst_at_controls_that_the_limits_fix(method):
+    corner, sides = np.array([5.2e5, 6.1e6]), np.array([1700.0, 900.0])  # an aquifer, in SI units
+    domain = mesh.create_rectangle(MPI.COMM_WORLD, [corner, corner + sides], (15, 9))
+    s = Setup(domain=domain, k=fx.LogNormal(1e-4, 0.5), rain=fx.Normal(3e-9, 1e-9))
+    (k, rain), f = s.constants, ufl.TrialFunction(numbers(domain, 3))
+    x, y = ((s.x[i] - corner[i]) / sides[i] for i in range(2))
+    rock = s.field(np.exp(2 * np.random.default_rng(0).normal(size=(5, 9))))
+    pumped = sum(f[i] * ufl.exp(-100 * ((x - (i + 1) / 4) ** 2 + (y - 0.5) ** 2)) for i in range(3))
+    problem = s.problem(
+        state=(k * rock * s.laplace + 2e-7 * s.u.dx(0) * s.v) * dx,
+        control=10 * pumped * s.v * dx,
+        source=rain * s.v * dx,
+        target=101 + 2 * x * (1 - x) * sin(5 * y),
+        beta=1e14,
+        bcs=[fx.dirichlet(s.V, 100.0, lambda p: np.abs(p[0] - corner[0] - 850) > 849)],
+        control_bounds=(-4e-9, 0),
+        sparsity=3e5,
+    )
+    model, points = fx.FullModel(problem), s.parameters.sobol(48, seed=9)
+    reduced = fx.reduce(model) if method == "reduce" else fx.greedy(model, points, tolerance=1e-4)
+    exact = np.array([model.solve(point).control.x.array for point in points])
+    assert (1e-4 * np.linalg.norm(exact, axis=1) >= np.abs(reduced.control(points) - exact).T).all()
 
 
 def test_a_fit_is_kept_only_where_validation_shows_a_gain(continuous):

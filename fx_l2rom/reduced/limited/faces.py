@@ -86,7 +86,7 @@ class Faces:
         reciprocals, is_used = is_free / self.penalty[..., 0], is_free.any(axis=0)
         root = np.sqrt(reciprocals[:, is_used, None]) * self.pull[:, is_used]
         schur -= root.mT @ root
-        return matrices, reciprocals.__mul__
+        return matrices, lambda load: reciprocals * load
 
     def _free_penalty(self, is_free: Marks) -> Array:
         """Return R with the rows and columns of the held entries cut down to their diagonal."""
