@@ -3,6 +3,7 @@
 import os
 from importlib import import_module
 from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -14,6 +15,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # With more ranks than cores, MPICH's waiting ranks should sleep; that halves the time.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "16")
+# The tests compile about a thousand forms, for meshes so small that optimising them is a loss.
+os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).with_name("config"))
 # Or each of some 150 processes would compile the package anew.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 

@@ -142,13 +142,8 @@ class Recipes:
             guard = problem.guard(start)
         else:
             spread = relative(spread, start)
-            start, guard = problem.prepared(
-                start,
-                spread,
-                None
-                if recipe.cone is None
-                else [slice(inner), slice(inner, None)][: 1 + recipe.border],
-            )
+            parts = [slice(inner), slice(inner, None)] if recipe.border else [slice(None)]
+            start, guard = problem.prepared(start, spread, None if recipe.cone is None else parts)
         if recipe.cone is None:
             unknowns = select_unknowns(start, spread, None)
         else:

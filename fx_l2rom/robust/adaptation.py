@@ -103,17 +103,12 @@ class Adaptation:
             if result.is_converged and gain <= gap:
                 return result
             # Only a pass over all samples gives a value that can be compared.
-            best = (
-                result
-                if len(passes) < 2 or result.is_converged or result.value < best.value
-                else best
-            )
+            if len(passes) < 2 or result.is_converged or result.value < best.value:
+                best = result
+            if is_whole and np.argmin(errors) < len(errors) - 3 * _PATIENCE:
+                break
             earlier = min(errors[:-_PATIENCE], default=np.inf)
             has_stalled = earlier / 2 < min(errors[-_PATIENCE:]) < _BEGUN
-            if is_whole and min(errors[-3 * _PATIENCE :]) > min(
-                errors[: -3 * _PATIENCE], default=np.inf
-            ):
-                break
             is_large = len(self._surrogate) >= _MOST_VECTORS
             # In a large space, new vectors cost more than they save while the passes gain well.
             if not (is_large and is_whole and errors[-1] < min(errors[:-1], default=0.0) / 2):

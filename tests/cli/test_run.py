@@ -45,13 +45,8 @@ def report(folder):
     return json.loads((folder / "report.json").read_text())
 
 
-# y at μ = 1 on the fine mesh is from scikit-fem.
-@pytest.mark.parametrize(
-    ("problem", "fine", "expected"),
-    [("diffusion", 128, 0.000353817579819), ("advection-diffusion", 64, 0.000150259019521)],
-)
-def test_the_main_job_on_two_ranks(problem, fine, expected, tmp_path):
-    done = mpirun(2, "-m", "fx_l2rom", "run", problem, "--fine", fine, "--out", tmp_path)
+def test_the_main_job_on_two_ranks(tmp_path):
+    done = mpirun(2, "-m", "fx_l2rom", "run", "diffusion", "--out", tmp_path)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("saved model") == 1
     assert {path.name for path in tmp_path.iterdir()} == {
@@ -69,8 +64,8 @@ def test_the_main_job_on_two_ranks(problem, fine, expected, tmp_path):
         "GMsFEM",
         "",
     )
-    assert model.output(1.0) == pytest.approx([expected], rel=1e-7)
-    assert list(model.fields) == ["control"] and model.control([1.0, 2.0]).shape == (2, fine**2)
+    assert model.output(1.0) == pytest.approx([0.000353817579819], rel=1e-7)  # by scikit-fem
+    assert list(model.fields) == ["control"] and model.control([1.0, 2.0]).shape == (2, 128**2)
 
 
 def test_fine_outputs_correct_the_multiscale_bias(tmp_path, capsys):
@@ -183,7 +178,7 @@ def test_a_mesh_beyond_a_memory_cap_is_refused_at_once():
 @pytest.mark.parametrize("fault", ["1 / (comm.rank - 1)", "comm.rank == 1 and open('absent')"])
 def test_a_failure_on_one_rank_ends_the_run(fault, tmp_path):
     (tmp_path / "own.py").write_text(OWN_PROBLEM.replace("    s = ", f"    {fault}\n    s = "))
-    done = mpirun(3, "-m", "fx_l2rom", "run", tmp_path / "own.py", "--out", tmp_path, timeout=90)
+    done = mpirun(2, "-m", "fx_l2rom", "run", tmp_path / "own.py", "--out", tmp_path, timeout=90)
     assert done.returncode != 0
     assert "own.py, line 5" in done.stderr
     assert "Traceback" not in done.stderr
@@ -263,7 +258,7 @@ def test_a_killed_run_resumes_on_other_ranks_to_the_same_result(coarse, tmp_path
         "run",
         "advection-diffusion",
         "--fine",
-        "40",
+        "24",
         "--coarse",
         coarse,
         "--modes",

@@ -46,10 +46,8 @@ def test_the_coefficient_file_is_the_built_in_one():
     assert np.array_equal(np.loadtxt(DEMOS / "channels.txt"), channels())
 
 
-def test_diffusion_on_two_ranks(tmp_path):
-    done = mpirun(2, DEMOS / "diffusion.py", "--fine", 64, "--out", tmp_path)
-    assert done.returncode == 0, done.stderr
-    printed = figures(done.stdout)
+def test_diffusion(run, tmp_path):
+    printed = figures(run("diffusion", "--fine", 64))
     by_scikit_fem = 0.000350927404111
     assert printed["y at mu = 1"] == pytest.approx(by_scikit_fem, rel=1e-4)
     assert fx.load(tmp_path / "model.npz").output(1.0)[0] == pytest.approx(by_scikit_fem, rel=1e-4)
@@ -80,8 +78,10 @@ def test_generated_layer_is_seeded_and_of_high_contrast():
     assert generate().max() / generate().min() > 1e5
 
 
-def test_boundary_control(run):
-    printed = figures(run("boundary_control", "--fine", 12))
+def test_boundary_control_on_two_ranks(tmp_path):
+    done = mpirun(2, DEMOS / "boundary_control.py", "--fine", 12, "--out", tmp_path)
+    assert done.returncode == 0, done.stderr
+    printed = figures(done.stdout)
     assert printed["fitted against fine FEM"] < printed["projected against fine FEM"] / 100
 
 

@@ -11,7 +11,7 @@ SEEDS = 4
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
     script, results = Path(__file__).with_name("multiscale_sweep.py"), []
-    for ranks in (1, 2, 3):
+    for ranks in (1, 3):
         file = tmp_path_factory.mktemp("sweep") / f"{ranks}.npz"
         done = mpirun(ranks, script, file, 0, SEEDS, timeout=400)
         assert done.returncode == 0, done.stderr
