@@ -20,7 +20,7 @@ from fx_l2rom.reduced.limited.box import Box, faults, require_feasible
 from fx_l2rom.reduced.limited.entries import Entries, Numbers
 from fx_l2rom.reduced.limited.solver import Optimum
 
-_CHUNK_ENTRIES, _FEWEST_POINTS = 2**18, 8  # fewer points would leave the products bound by memory
+_CHUNK_ENTRIES, _FEWEST_POINTS = 2**18, 24  # fewer points would leave the products bound by memory
 _EXACT = 1e-13  # a relative step that is rounding
 _MOMENTUM = 0.5  # the best for a mass matrix in 2D; any value below 1 converges
 _MOST_STEPS = 5000  # a mass matrix in 3D takes 350
