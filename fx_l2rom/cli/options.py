@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 BUILT_IN = ("diffusion", "advection-diffusion")
@@ -72,6 +73,21 @@ def add_problem_options(parser: argparse.ArgumentParser) -> None:
         choices=("fine", "harmonic", "oversampled", "force"),
         help="the space of the local modes (default: fine)",
     )
+
+
+def add_output_options(parser: argparse.ArgumentParser, result: str) -> Callable[..., Any]:
+    """Declare the folder for the file `result` and its report; return the way to declare more."""
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "--out",
+        required=True,
+        type=Path,
+        metavar="DIR",
+        help=f"the folder for {result}, report.json, report.html and figures",
+    )
+    add("--no-report", action="store_true", help="skip report.html and the figures")
+    add("--force", action="store_true", help="replace an existing result")
+    return add
 
 
 @dataclass(frozen=True)

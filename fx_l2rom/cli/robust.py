@@ -42,22 +42,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="TOL",
         help="of the control's relative error (default: 1e-4)",
     )
-    add = parser.add_argument_group("output").add_argument
-    add(
-        "--out",
-        required=True,
-        type=Path,
-        metavar="DIR",
-        help="the folder for control.xdmf, report.json, report.html and figures",
-    )
+    add = options.add_output_options(parser, "control.xdmf")
     add(
         "--fresh",
         type=options.at_least(2),
         metavar="N",
         help="new samples on which controls are compared (default: 256, or 64 on a large mesh)",
     )
-    add("--no-report", action="store_true", help="skip report.html and the figures")
-    add("--force", action="store_true", help="replace an existing result")
 
 
 def execute(args: argparse.Namespace) -> None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import time
 import warnings
-from pathlib import Path
 
 from fx_l2rom.cli import console, options
 from fx_l2rom.cli.folder import Folder
@@ -57,17 +56,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="refit to N fine-mesh outputs, which removes the multiscale bias (N: 12)",
     )
-    add = parser.add_argument_group("output").add_argument
-    add(
-        "--out",
-        required=True,
-        type=Path,
-        metavar="DIR",
-        help="the folder for model.npz, report.json, report.html and figures",
-    )
-    add("--no-report", action="store_true", help="skip report.html and the figures")
+    add = options.add_output_options(parser, "model.npz")
     add("--no-checkpoint", action="store_true", help="keep nothing from which to resume")
-    add("--force", action="store_true", help="replace an existing result")
     group = parser.add_argument_group("saved fields (default: the control)")
     add = group.add_mutually_exclusive_group().add_argument
     add("--fields", action="store_true", help="save state and adjoint too")

@@ -16,7 +16,6 @@ from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.models.reassembled import solver_in
 from fx_l2rom.models.setup import Setup
 from fx_l2rom.optimality.assembly import assemble
-from fx_l2rom.optimality.operators import Operators
 from fx_l2rom.optimality.system import Triple
 from fx_l2rom.parameters.covering import MANY_PARAMETERS, covering_points
 from fx_l2rom.problem.interpolation import Interpolation
@@ -46,15 +45,15 @@ class Separated:
         if operators.is_affine:
             return cls(exact, exact)
         problem, goal = operators.problem, _SHARE * tolerance
-        _require_affine_limits(operators)
         parameters, is_typical = problem.parameters, len(problem.parameters) > MANY_PARAMETERS
         points = covering_points(parameters, inner=_TEST_POINTS, corners=4, seed=3001)
         points = parameters.sobol(_TEST_POINTS, seed=3001) if is_typical else points
-        truths = [_solution(exact, point)[1:] for point in points]
         level = min(_FIRST * tolerance, _COARSEST)
+        truths: list[tuple[Triple, float]] = []
         for _ in range(_TRIES):
             interpolation = Interpolation(level, problem.interpolation_tolerance)
             model = _interpolated(exact, interpolation)
+            truths = truths or [_solution(exact, point)[1:] for point in points]
             misses, sizes = [], []
             for point, (fields, cost) in zip(points, truths, strict=True):
                 unknowns, found, own = _solution(model, point)
@@ -75,7 +74,6 @@ class Separated:
         """Interpolate each factor to this relative error, whatever that does to the solution."""
         if exact.operators.is_affine:
             return cls(exact, exact)
-        _require_affine_limits(exact.operators)
         asked = exact.operators.problem.interpolation_tolerance
         return cls(exact, _interpolated(exact, Interpolation(level, asked)))
 
@@ -88,15 +86,12 @@ class Separated:
         return snapshot._replace(state=(fields[0].state - fields[1].state)[operators.states.free])
 
 
-def _require_affine_limits(operators: Operators) -> None:
-    if operators.limits is not None and not operators.limits.is_affine:
+def _interpolated(exact: Discretisation, interpolation: Interpolation) -> Discretisation:
+    if exact.operators.limits is not None and not exact.operators.limits.is_affine:
         raise ValueError(
             "a reduced control could not meet bounds that mix parameters with position and do "
             "not separate; write them as a sum of products"
         )
-
-
-def _interpolated(exact: Discretisation, interpolation: Interpolation) -> Discretisation:
     setup = Setup(assemble(exact.operators.problem, interpolation))
     space = exact.space.on(setup.operators)
     return Discretisation(setup, space, solver_in(setup, space, exact.solver.choices), None)
