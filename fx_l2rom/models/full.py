@@ -16,7 +16,6 @@ from fx_l2rom.models.model import Model, discretisation
 from fx_l2rom.models.reassembled import solver_in
 from fx_l2rom.models.setup import Setup
 from fx_l2rom.models.trial_space import FineSpace
-from fx_l2rom.optimality.assembly import assemble
 from fx_l2rom.optimality.choices import Choices, Method
 from fx_l2rom.optimality.saddle import suits_multigrid
 from fx_l2rom.optimality.system import Triple
@@ -69,7 +68,7 @@ class FullModel(Model):
         petsc_options_prefix: str = "fx_l2rom_",
         checkpoint: str | Path | None = None,
     ) -> None:
-        setup = Setup(assemble(problem))
+        setup = Setup.of(problem)
         self._discretisation = _discretise(
             setup, solver, petsc_options or {}, petsc_options_prefix, checkpoint
         )

@@ -24,8 +24,9 @@ class Model:
 
     @property
     def problem(self) -> ControlProblem:
-        """The problem that is solved."""
-        return self._discretisation.operators.problem
+        """The problem that is solved, with the values that it had when the model was built."""
+        setup = self._discretisation.setup
+        return setup.stated or setup.operators.problem
 
     @property
     def parameters(self) -> Parameters:

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fx_l2rom.distributed.algebra import Array
+from fx_l2rom.optimality.assembly import assemble
 from fx_l2rom.optimality.choices import Choices
 from fx_l2rom.optimality.convexity import Penalty, definite_penalty
 from fx_l2rom.optimality.operators import Operators
@@ -16,7 +17,9 @@ from fx_l2rom.optimality.saddle import SaddleSolver
 from fx_l2rom.optimality.system import OptimalitySystem
 from fx_l2rom.parameters.covering import covering_points
 from fx_l2rom.parameters.theta import Theta
+from fx_l2rom.problem.frozen import frozen
 from fx_l2rom.problem.objective import regularisation
+from fx_l2rom.problem.statement import ControlProblem
 
 _CHECKED_POINTS = 3  # each takes a factor of the whole system; every solve is checked besides
 
@@ -26,6 +29,12 @@ class Setup:
     """The assembled problem, and where its cost is known to be convex."""
 
     operators: Operators
+    stated: ControlProblem | None = None  # as the user has it; the operators have a copy
+
+    @classmethod
+    def of(cls, problem: ControlProblem) -> Setup:
+        """Assemble the user's problem. Collective."""
+        return cls(assemble(frozen(problem)), problem)
 
     @cached_property
     def penalty(self) -> Penalty | None:
@@ -42,17 +51,22 @@ class Setup:
         # Rounding keeps ties as ties on any number of ranks.
         order = np.argsort(np.round([self._least_weight(p) for p in points], 6), kind="stable")
         points = np.vstack([parameters.centre, points[order]])
-        if self.penalty is not None:
-            points = points[self.penalty.convexity(points) <= 0]
-        return points[: _CHECKED_POINTS if len(parameters) else 1]
+        return self.unproved(points)[: _CHECKED_POINTS if len(parameters) else 1]
 
     def is_convex(self, point: Array) -> bool:
         """Tell whether the cost is known to have one minimum at μ."""
+        return not len(self.unproved(point[None]))
+
+    def unproved(self, points: Array) -> Array:
+        """Return those of `points` (n, d) at which it is not."""
         if self.operators.problem.cost is not None:
-            return self.penalty is not None and self.penalty.convexity(point[None])[0] > 0
-        if not (beta := self._beta(point[None])[0]) > 0:
-            raise ValueError(f"beta must be positive, but is {beta:g} at μ = {point.tolist()}")
-        return True
+            return points[~(self.penalty.convexity(points) > 0)] if self.penalty else points
+        if not ((beta := self._beta(points)) > 0).all():
+            k = np.argmin(beta > 0)
+            raise ValueError(
+                f"beta must be positive, but is {beta[k]:g} at μ = {points[k].tolist()}"
+            )
+        return points[:0]
 
     def solver(self, system: OptimalitySystem, choices: Choices) -> SaddleSolver:
         """Return a solver for the system in some trial space, or refuse its cost. Collective."""

@@ -24,7 +24,6 @@ from fx_l2rom.multiscale.elements import UnsuitedError, require_suitable
 from fx_l2rom.multiscale.grid import Grid
 from fx_l2rom.multiscale.spectral import SnapshotSpace
 from fx_l2rom.multiscale.storage import load_space, save_space
-from fx_l2rom.optimality.assembly import assemble
 from fx_l2rom.optimality.choices import Choices
 from fx_l2rom.problem.statement import ControlProblem
 
@@ -89,7 +88,7 @@ class MultiscaleModel(Model):
             )
         require_suitable(problem.state_space)
         grid = Grid.over(problem.mesh, coarse)
-        setup = Setup(assemble(problem))
+        setup = Setup.of(problem)
         if setup.operators.system.size == 0:
             raise UnsuitedError("the state has no unknowns to build a multiscale space from")
 

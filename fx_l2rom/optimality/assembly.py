@@ -50,7 +50,7 @@ from fx_l2rom.reduced.affine import Affine
 
 
 def assemble(problem: ControlProblem, interpolation: Interpolation | None = None) -> Operators:
-    """Split the problem's forms and assemble each term.
+    """Split the forms of a `frozen` problem and assemble each term.
 
     Factors that do not separate go through the `interpolation`, or are assembled at each μ.
     """

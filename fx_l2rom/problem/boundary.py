@@ -52,6 +52,23 @@ class Dirichlet:
 
 
 @dataclass(frozen=True, eq=False)
+class Prescribed:
+    """The numbers that a DOLFINx condition gives to some entries of the state."""
+
+    entries: NDArray[np.int32]
+    values: Array
+
+    @classmethod
+    def of(cls, condition: fem.DirichletBC, space: fem.FunctionSpace) -> Prescribed:
+        (entries, _), values = condition.dof_indices(), np.zeros(len(fem.Function(space).x.array))
+        condition.set(values)
+        return cls(entries, values[entries])
+
+
+Condition = Dirichlet | Prescribed | fem.DirichletBC
+
+
+@dataclass(frozen=True, eq=False)
 class BoundaryValues:
     """All conditions together, on this rank's entries of the state."""
 
@@ -211,14 +228,14 @@ def _is_continuous(value: Any, control: ufl.Argument) -> bool:
 
 
 def boundary_values(
-    space: fem.FunctionSpace, conditions: Sequence[Dirichlet | fem.DirichletBC], splitter: Splitter
+    space: fem.FunctionSpace, conditions: Sequence[Condition], splitter: Splitter
 ) -> BoundaryValues:
-    """Split the conditions' values. Where they overlap the later one holds, as in DOLFINx."""
+    """Split a `frozen` problem's conditions. Of two that overlap the later holds, as in DOLFINx."""
     size, owned = len(fem.Function(space).x.array), owned_size(space)
     holders = np.full(size, -1)
     data: dict[Theta, Array] = {}
     for number, condition in enumerate(conditions):
-        entries, terms = _data(condition, size, splitter)
+        entries, terms = _data(condition, splitter)
         holders[entries] = number
         for term in data.values():
             term[entries] = 0.0
@@ -235,21 +252,17 @@ def boundary_values(
     return BoundaryValues(holders[:owned] >= 0, data, extension)
 
 
-def _data(
-    condition: Dirichlet | fem.DirichletBC, size: int, splitter: Splitter
-) -> tuple[NDArray[np.int32], dict[Theta, Array]]:
+def _data(condition: Condition, splitter: Splitter) -> tuple[NDArray[np.int32], dict[Theta, Array]]:
     if isinstance(condition, Dirichlet):
         value = condition.value
         value = value if condition.control is None else at_zero(value, [condition.control])
         terms = splitter.expression(value, condition.facets).items()
         space, source = condition.value_space, condition.value_entries
         return condition.entries, {theta: _nodal(term, space)[source] for theta, term in terms}
+    if isinstance(condition, Prescribed):
+        return condition.entries, {ONE: condition.values}
     entries, _ = condition.dof_indices()
-    if (parameter := value_of(condition)) is not None:
-        return entries, dict.fromkeys(splitter.expression(parameter), np.ones(len(entries)))
-    values = np.zeros(size)
-    condition.set(values)
-    return entries, {ONE: values[entries]}
+    return entries, dict.fromkeys(splitter.expression(value_of(condition)), np.ones(len(entries)))
 
 
 def _extension(

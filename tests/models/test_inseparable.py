@@ -71,6 +71,26 @@ def test_a_checkpoint_knows_how_the_factor_depends_on_the_parameters(tmp_path):
         fx.FullModel(problems[1], checkpoint=tmp_path)
 
 
+@pytest.mark.parametrize("is_state_alone", [True, False])
+def test_a_model_keeps_the_values_that_it_was_built_with(is_state_alone):
+    pair, level = (
+        fem.Function(fem.functionspace(S.mesh, ("DG", 0, (2,)))),
+        fem.Constant(S.mesh, 1.0),
+    )
+    pair.x.array[:], edge, factor = 2.0, fem.Function(S.V), exp(S.constants[0] * X)
+    stated = S.problem(
+        state=pair.sub(1) * S.constants[1] * factor * S.laplace * dx,
+        source=level * (X if is_state_alone else factor) * S.v * dx,
+        bcs=[fem.dirichletbc(edge, fem.locate_dofs_geometrical(S.V, side(0, 0)))],
+    )
+    before, model = fx.FullModel(stated).output(POINTS), fx.FullModel(stated)
+    pair.x.array[:], level.value, edge.x.array[:] = 5.0, 3.0, 1.0
+    assert model.problem is stated
+    np.testing.assert_allclose(model.output(POINTS), before, rtol=1e-10)
+    np.testing.assert_allclose(fx.pod(model, POINTS, 2).output(POINTS), before, rtol=1e-4)
+    assert not np.allclose(fx.FullModel(stated).output(POINTS), before, rtol=0.1)
+
+
 def test_a_reduction_interpolates_and_counts_that_in_its_estimates(tmp_path):
     model = fx.FullModel(problem("state"))
     fx.reduce(model, 1e-3).save(tmp_path / "model.npz", fields=True)
