@@ -9,9 +9,12 @@ from __future__ import annotations
 import gc
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix, create_matrix
 from petsc4py import PETSc
 
 from fx_l2rom.distributed.algebra import AffineMatrix, Array, apply, is_symmetric
@@ -69,7 +72,9 @@ class NewStiffness:
 
     def __call__(self) -> Operators:
         system, states = self.central.system, self.central.states
-        whole, old = terms.assembled("state", self.form), system.stiffness
+        (whole, packed), old = self._workspace, system.stiffness
+        whole.zeroEntries()
+        terms.finished("state", assemble_matrix(whole, self.form, coeffs=packed))
         pairs = [*self.load, *((theta, -apply(whole, g)) for theta, g in self.lift)]
         load = Affine.of([(t, term[states.free]) for t, term in pairs], system.right[2].shape)
         own, term = (
@@ -77,8 +82,7 @@ class NewStiffness:
             old.layout.duplicate(),
         )
         term.axpy(1.0, own, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-        for made in (whole, own):
-            made.destroy()
+        own.destroy()
         matrices = tuple(term if theta == ONE else kept for theta, kept in old.items())
         is_same = system.structure.is_symmetric and is_symmetric(term)
         system = replace(
@@ -88,3 +92,8 @@ class NewStiffness:
             structure=replace(system.structure, is_symmetric=is_same),
         )
         return replace(self.central, system=system)
+
+    @cached_property
+    def _workspace(self) -> tuple[PETSc.Mat, Any]:
+        """The matrix, and the Functions' values by cells, which no μ changes."""
+        return create_matrix(self.form), fem.pack_coefficients(self.form)

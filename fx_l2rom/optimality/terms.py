@@ -28,12 +28,11 @@ def split(splitter: Splitter, form: ufl.Form | None) -> Forms:
 
 def matrix(name: str, form: ufl.Form) -> PETSc.Mat:
     """Assemble a bilinear form."""
-    return assembled(name, compiled(form))
+    return finished(name, assemble_matrix(compiled(form)))
 
 
-def assembled(name: str, form: fem.Form) -> PETSc.Mat:
-    """Do the same for one that is compiled."""
-    result = assemble_matrix(form)
+def finished(name: str, result: PETSc.Mat) -> PETSc.Mat:
+    """Sum the ranks' parts of a matrix, and refuse one that is not finite."""
     result.assemble()
     if not np.isfinite(result.norm()):
         raise ValueError(f"{name} assembles to NaN or infinity; check its coefficients")

@@ -51,7 +51,6 @@ class Result:
     control: Array
     value: float
     error: float
-    is_converged: bool
 
 
 class Adaptation:
@@ -82,7 +81,7 @@ class Adaptation:
         shares, gap, errors = risk.weights, max(_GAP * self._tolerance**2, 1e-13), []
         is_whole = len(points) <= _FEW
         passes: list[Check] = []  # over all samples
-        samples, best = Samples(self._surrogate, points), Result(control, np.inf, np.inf, False)
+        samples, best = Samples(self._surrogate, points), Result(control, np.inf, np.inf)
         for _ in range(_MOST_ROUNDS):
             minimax = Minimax(samples, risk, box, self._fine.setup.penalty is not None)
             correction = Correction(control, 0 * control)
@@ -99,11 +98,11 @@ class Adaptation:
             )
             errors.append(error * (1.0 if is_whole else _SAFETY))
             costs[check.rows] = check.costs
-            result = Result(control, risk(costs), errors[-1], errors[-1] <= self._tolerance)
-            if result.is_converged and gain <= gap:
+            result, is_met = Result(control, risk(costs), errors[-1]), errors[-1] <= self._tolerance
+            if is_met and gain <= gap:
                 return result
             # Only a pass over all samples gives a value that can be compared.
-            if len(passes) < 2 or result.is_converged or result.value < best.value:
+            if len(passes) < 2 or is_met or result.value < best.value:
                 best = result
             if is_whole and np.argmin(errors) < len(errors) - 3 * _PATIENCE:
                 break

@@ -103,8 +103,8 @@ def robust_control(
     given.require_same(np.append(np.column_stack([batch, shares]), [cvar or 0.0, tolerance]))
     fine = discretisation(model.fine) if isinstance(model, MultiscaleModel) else given
     counted = batch[shares > 0]
-    for point in counted:
-        if not fine.solver.is_convex(point) and fine.setup.penalty is not None:
+    for point in fine.setup.unproved(counted):
+        if fine.setup.penalty is not None:
             fine.snapshot(point, keep=False)  # This refuses a cost that has no minimum.
 
     adaptation = Adaptation(
@@ -113,7 +113,7 @@ def robust_control(
     risk = Risk(shares[shares > 0], float(cvar or 0.0))
     result = adaptation.optimum(counted, risk, common_box(fine.operators, counted))
     adaptation.tick = lambda: None
-    if not result.is_converged:
+    if not result.error <= tolerance:
         warnings.warn(
             f"the tolerance {tolerance:g} was not met: the fine model asks a relative step of "
             f"{result.error:.2g} of the control; raise the tolerance or β",

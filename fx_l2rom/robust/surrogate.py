@@ -25,7 +25,7 @@ from fx_l2rom.projection.saddle_energy import energy_of
 from fx_l2rom.projection.separated import Separated
 from fx_l2rom.reduced.affine import Affine
 
-_CHUNK_ENTRIES = 2**20
+_CHUNK_ENTRIES = 2**17
 _MOST_KEPT = 2**27  # numbers in the inverses of the reduced K, beyond which they are made again
 
 Index = NDArray[np.intp]
@@ -81,8 +81,12 @@ class Samples:
         self._thetas, self._width = pull.coefficients(points), pull.shape[1]
         self.features = np.hstack([np.empty((pull.shape[0], 0)), *pull.terms])
         self._inverses: Array | None = None
+        self._last: tuple[Array, Array] | None = None  # shares, and their Hessian
         if len(points) * count**2 <= _MOST_KEPT:
-            self._inverses = np.concatenate([k for _, k, _ in self._blocks(np.arange(len(points)))])
+            kept = np.empty((len(points), count, count))
+            for rows, inverses, _ in self._blocks(np.arange(len(points))):
+                kept[rows] = inverses
+            self._inverses = kept
 
     def __call__(self, control: Array) -> Evaluation:
         """Evaluate a control, given by this rank's unknowns."""
@@ -115,6 +119,11 @@ class Samples:
 
     def hessian(self, shares: Array) -> Array:
         """Return H: the Hessian of Σ shares J is Σ shares R + Φ H Φᵀ, for the `features` Φ."""
+        if self._last is None or not np.array_equal(shares, self._last[0]):
+            self._last = shares.copy(), self._hessian(shares)
+        return self._last[1]
+
+    def _hessian(self, shares: Array) -> Array:
         count, width = self._thetas.shape[1], self._width
         sums = np.zeros((count * count, width * width))
         for rows, inverses, observation in self._blocks(np.flatnonzero(shares)):
@@ -170,7 +179,8 @@ class Samples:
         step = max(_CHUNK_ENTRIES // max(self._stiffness.size, 1) ** 2, 16)
         for start in range(0, len(rows), step):
             own = rows[start : start + step]
-            inverses = self._inverted(own) if self._inverses is None else self._inverses[own]
+            run = slice(own[0], own[-1] + 1) if own[-1] - own[0] < len(own) else own  # no copy
+            inverses = self._inverted(own) if self._inverses is None else self._inverses[run]
             yield own, inverses, self._observation.unless_constant(self.points[own])
 
     def _inverted(self, rows: Index) -> Array:
