@@ -65,9 +65,6 @@ class Prescribed:
         return cls(entries, values[entries])
 
 
-Condition = Dirichlet | Prescribed | fem.DirichletBC
-
-
 @dataclass(frozen=True, eq=False)
 class BoundaryValues:
     """All conditions together, on this rank's entries of the state."""
@@ -228,7 +225,9 @@ def _is_continuous(value: Any, control: ufl.Argument) -> bool:
 
 
 def boundary_values(
-    space: fem.FunctionSpace, conditions: Sequence[Condition], splitter: Splitter
+    space: fem.FunctionSpace,
+    conditions: Sequence[Dirichlet | Prescribed | fem.DirichletBC],
+    splitter: Splitter,
 ) -> BoundaryValues:
     """Split a `frozen` problem's conditions. Of two that overlap the later holds, as in DOLFINx."""
     size, owned = len(fem.Function(space).x.array), owned_size(space)
@@ -252,7 +251,9 @@ def boundary_values(
     return BoundaryValues(holders[:owned] >= 0, data, extension)
 
 
-def _data(condition: Condition, splitter: Splitter) -> tuple[NDArray[np.int32], dict[Theta, Array]]:
+def _data(
+    condition: Dirichlet | Prescribed | fem.DirichletBC, splitter: Splitter
+) -> tuple[NDArray[np.int32], dict[Theta, Array]]:
     if isinstance(condition, Dirichlet):
         value = condition.value
         value = value if condition.control is None else at_zero(value, [condition.control])

@@ -26,6 +26,9 @@ _TEST_POINTS = 256
 _SIGN = 0.9  # a relative error that leaves a positive factor positive
 _FASTEST = 6  # a random field's error falls as about the third power of the terms, not this
 _ROUNDING = 1e-14
+_RETEST = 0.9  # the fall of the squares after which the unseen points are measured again
+_AT_ONCE = 2**25  # numbers in the most snapshots, up to which a random field starts with those
+_PUT_OFF, _FALL = 32, 1e-4  # steps at most, and the fall of the squares within them
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +64,12 @@ def choose_sites(
     def measure(errors: Array) -> float:
         return float(errors.mean() if is_drawn and errors.max() < _SIGN else errors.max())
 
-    tests, count = factor.evaluate(points(_TEST_POINTS, 0), factor.parts), 1280 if is_drawn else 256
+    tests, limit = (
+        factor.evaluate(points(_TEST_POINTS, 0), factor.parts),
+        _SNAPSHOTS_PER_TERM * MOST_TERMS,
+    )
+    is_small = limit * factor.comm.allreduce(len(factor.parts)) <= _AT_ONCE
+    count = 256 if not is_drawn else limit if is_small else 1280
     while True:
         most = min(count // _SNAPSHOTS_PER_TERM, MOST_TERMS)
         snapshots = factor.evaluate(points(count, 1), factor.parts)
@@ -69,7 +77,7 @@ def choose_sites(
         is_hopeless = is_drawn and enough >= error > aim * (MOST_TERMS / most) ** _FASTEST
         if error <= aim or len(sites) < most or most == MOST_TERMS or is_hopeless:
             return sites, cardinals, error <= enough
-        count = min(2 * count, _SNAPSHOTS_PER_TERM * MOST_TERMS)
+        count = min(2 * count, limit)
 
 
 def _pivoted(
@@ -89,29 +97,66 @@ def _pivoted(
     # that neither rounding nor the partition does.
     unit = parts / np.maximum(largest(comm, parts.T), np.finfo(float).tiny)
     preference = 1 + 1e-4 * np.sin(unit @ np.sqrt(2 + np.arange(parts.shape[1])))
-    sites, cardinals, misses = (
-        np.empty((0, parts.shape[1])),
-        np.empty((0, len(parts))),
-        tests.copy(),
-    )
-    while (error := measure(largest(comm, misses / scales))) > aim and len(sites) < most:
-        scores = np.einsum("kj,kj->j", rest, rest) / sizes * preference
+    sites, cardinals = np.empty((most, parts.shape[1])), np.empty((most, len(parts)))
+    remainder, misses, tested, count = _Remainder(rest), tests.copy(), np.inf, 0
+    while True:
+        scores = remainder.squares / sizes * preference
         best, owner = comm.allreduce((scores.max(initial=0), comm.rank), op=MPI.MAXLOC)
-        if best <= _ROUNDING**2:
-            break
-        j = scores.argmax() if comm.rank == owner else None
-        there = (
-            None
-            if j is None
-            else [each[..., j].copy() for each in (rest, misses, cardinals, parts.T)]
-        )
-        column, missed, overlap, site = comm.bcast(there, root=owner)
-        new = column @ rest / (column @ column)
-        for matrix, left in ((rest, column), (misses, missed), (cardinals, overlap)):
+        if remainder.refresh(best):
+            continue
+        is_last = count == most or best <= _ROUNDING**2
+        if is_last or best < _RETEST * tested:
+            error, tested = measure(largest(comm, misses / scales)), best
+            if is_last or error <= aim:
+                return sites[:count], cardinals[:count], error
+        there, earlier = None, cardinals[:count]
+        if comm.rank == owner:
+            j = scores.argmax()
+            there = remainder.column(j), *(x[:, j].copy() for x in (misses, earlier, parts.T))
+        column, missed, overlap, sites[count] = comm.bcast(there, root=owner)
+        new = cardinals[count] = remainder.take_out(column)
+        for matrix, left in ((misses, missed), (earlier, overlap)):
             if matrix.size:
                 dger(-1.0, new, left, a=matrix.T, overwrite_a=True)
-        sites, cardinals = np.vstack([sites, site]), np.vstack([cardinals, new])
-    return sites, cardinals, error
+        count += 1
+
+
+class _Remainder:
+    """What the chosen columns leave of the snapshots, which are used up.
+
+    Steps are put off, so that each reads the matrix once and writes nothing. The columns' `squares`
+    are then differences, which lose the digits by which they fall.
+    """
+
+    def __init__(self, snapshots: Array) -> None:
+        self._matrix, self._fresh = snapshots, 0.0  # the best score since the last refresh
+        self._left, self._right = snapshots[:, :0], snapshots[:0]
+        self.squares = np.einsum("kj,kj->j", snapshots, snapshots)
+
+    def column(self, j: int) -> Array:
+        return self._matrix[:, j] - self._left @ self._right[:, j]
+
+    def take_out(self, column: Array) -> Array:
+        """Return each column's multiple of this one, which is taken from it."""
+        square = column @ column
+        new = (column @ self._matrix - column @ self._left @ self._right) / square
+        self._left, self._right = (
+            np.column_stack([self._left, column]),
+            np.vstack([self._right, new]),
+        )
+        self.squares = self.squares - square * new**2
+        return new
+
+    def refresh(self, best: float) -> bool:
+        """Take the steps if they are many or the `best` score has fallen far, and tell whether."""
+        self._fresh = max(self._fresh, best)
+        if len(self._right) < _PUT_OFF and not (len(self._right) and best < _FALL * self._fresh):
+            return False
+        for rows in np.array_split(np.arange(len(self._matrix)), _PUT_OFF):
+            self._matrix[rows] -= self._left[rows] @ self._right
+        self._left, self._right, self._fresh = self._left[:, :0], self._right[:0], 0.0
+        self.squares = np.einsum("kj,kj->j", self._matrix, self._matrix)
+        return True
 
 
 def largest(comm: MPI.Comm, rows: Array) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,6 +11,7 @@ from fx_l2rom.distributed.algebra import Array, apply, diagonal
 from fx_l2rom.distributed.basis import Basis
 from fx_l2rom.distributed.garbage import free_garbage
 from fx_l2rom.distributed.inverse import Inverse
+from fx_l2rom.distributed.parallel import collective
 from fx_l2rom.models.discretisation import Discretisation
 from fx_l2rom.optimality.operators import Operators
 from fx_l2rom.optimality.schur import control_inverse
@@ -22,8 +25,9 @@ from fx_l2rom.projection.measurements import Measurements
 from fx_l2rom.projection.quadrature import Limited, Quadrature
 from fx_l2rom.projection.residuals import Dual, Known, Residuals
 from fx_l2rom.projection.saddle_energy import energy_of
-from fx_l2rom.projection.separated import Separated
+from fx_l2rom.projection.separated import SHARES, Separated
 from fx_l2rom.projection.stability import stability
+from fx_l2rom.projection.thinning import thinned
 from fx_l2rom.reduced.certificate import Certificate
 from fx_l2rom.reduced.model import ReducedModel
 from fx_l2rom.reduced.projection import Projection
@@ -208,6 +212,18 @@ class Reduction:
     def restart(self) -> None:
         """Empty the bases, and keep what has been learnt of the errors."""
         self._start(self.operators)
+
+    def thinned(self, tolerance: float) -> Iterator[System]:
+        """Give an interpolated K few terms within its share of `tolerance`, and then ever more."""
+        if self.model is self._separated.exact or not self._is_apart:
+            return
+        whole = self.export(self._points[:0], "")
+        assert whole.projection is not None
+        with collective(self.operators.comm):
+            systems = thinned(whole.projection, whole.parameters, SHARES * tolerance)
+        for system in systems:
+            self._projected, self._present = system, None
+            yield system
 
     def refit(self, wanted: float, needed: float) -> None:
         """Give a limited control a rule with the `wanted` relative error, or else the `needed`."""

@@ -22,10 +22,10 @@ from fx_l2rom.problem.interpolation import Interpolation
 from fx_l2rom.projection.fields import distances
 from fx_l2rom.reduced.assessment import relative
 
-_SHARE = 0.25  # of the tolerance, which the interpolation may use up
-_COARSEST, _FIRST = 0.5, 2.0  # the coefficient's error: at most, and at first over the tolerance
-# A projection gives the cost far better than the control, which interpolation should not undo.
-_STRICTNESS = np.array([1.0, 1.0, 10.0])
+_COARSEST, _FIRST = 0.5, 1.0  # the coefficient's error: at most, and at first over the tolerance
+# Of the tolerance, which the interpolation may use up in control, state and cost. A projection
+# gives the cost far better than the control, which interpolation should not undo.
+SHARES = 0.25 * np.array([1.0, 1.0, 0.1])
 _TEST_POINTS = 8
 _TRIES = 4
 
@@ -44,7 +44,7 @@ class Separated:
         operators = exact.operators
         if operators.is_affine:
             return cls(exact, exact)
-        problem, goal = operators.problem, _SHARE * tolerance
+        problem = operators.problem
         parameters, is_typical = problem.parameters, len(problem.parameters) > MANY_PARAMETERS
         points = covering_points(parameters, inner=_TEST_POINTS, corners=4, seed=3001)
         points = parameters.sobol(_TEST_POINTS, seed=3001) if is_typical else points
@@ -61,12 +61,12 @@ class Separated:
                 misses.append((np.append(errors, abs(own - cost)), unknowns))
                 sizes.append(np.append(norms, cost))
             errors = relative(np.array([each for each, _ in misses]).T, *np.transpose(sizes))
-            error = (
-                (errors.mean(axis=1) if is_typical else errors.max(axis=1)) * _STRICTNESS
-            ).max()
-            if error <= goal or interpolation.is_at_its_limit:
+            error = ((errors.mean(axis=1) if is_typical else errors.max(axis=1)) / SHARES).max()
+            if error <= tolerance or interpolation.is_at_its_limit:
                 break
-            level = min(level, problem.interpolation_tolerance or 1.0) * max(goal / error / 2, 1e-3)
+            level = min(level, problem.interpolation_tolerance or 1.0) * max(
+                tolerance / error / 2, 1e-3
+            )
         return cls(exact, model, tuple(misses))
 
     @classmethod

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fx_l2rom.parameters.family import Family
-from fx_l2rom.parameters.theta import ZERO, Theta, on_arrays, parameters_of
+from fx_l2rom.parameters.theta import ONE, ZERO, Theta, on_arrays, parameters_of
 
 Array = NDArray[np.float64]
 
@@ -81,6 +81,8 @@ class Affine:
 
     def unless_constant(self, points: Array) -> Array:
         """Do the same, but give one row for all points if no θ varies."""
+        if self.thetas == (ONE,) and len(points):
+            return self.terms
         return self(points[:1] if self.is_constant else points)
 
     def times(self, points: Array, vectors: Array) -> Array:

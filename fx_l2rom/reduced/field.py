@@ -173,6 +173,8 @@ class Field:
             raise ValueError(f"a field's departure must have {size} columns")
         if self.limited is not None:
             self._check_limited(self.limited)
+        # By columns, a single query's product takes two thirds of the time.
+        object.__setattr__(self, "basis", np.asfortranarray(self.basis))
 
     @cached_property
     def on_mesh(self) -> Control:

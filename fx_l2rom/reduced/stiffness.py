@@ -8,31 +8,43 @@ definite has its negative eigenvalues reflected.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fx_l2rom.parameters.family import Family
 from fx_l2rom.reduced.affine import Affine, Array
+from fx_l2rom.reduced.cholesky import Cholesky
 
 _POINTS_AT_ONCE = 16  # which share one pass over the terms
 _LEAST = 1e-6  # of the largest eigenvalue, for one that had to be reflected
 
 
+Solve = Callable[[Array], Array]
+
+
 @dataclass(frozen=True, eq=False)
 class Stiffness:
-    """K = Σ θ_q terms[q]. A symmetric one has only the upper triangle of each term, row by row."""
+    """K = Σ θ_q terms[q]. A symmetric one has only the upper triangle of each term, row by row.
+
+    With `modes`, which are laid out in that way, the terms are coordinates in those.
+    """
 
     terms: Affine
+    modes: Array | None = None
 
     def __post_init__(self) -> None:
-        size, shape = self.size, self.terms.shape
+        size, shape, modes = self.size, self._shape, self.modes
         if shape not in ((size, size), (size * (size + 1) // 2,)):
             raise ValueError(f"the terms of K, of shape {shape}, are no square and no triangle")
-        if not np.isfinite(self.terms.terms).all():
+        if modes is not None and modes.shape[:1] != self.terms.shape:
+            raise ValueError(f"the terms of K have no coordinate for each of {len(modes)} modes")
+        if not (
+            np.isfinite(self.terms.terms).all() and (modes is None or np.isfinite(modes).all())
+        ):
             raise ValueError("the terms of K are not all finite")
 
     @classmethod
@@ -42,17 +54,17 @@ class Stiffness:
 
     @property
     def size(self) -> int:
-        shape = self.terms.shape
+        shape = self._shape
         return math.isqrt(2 * shape[0]) if len(shape) == 1 else math.prod(shape[:1])
 
     def __call__(self, points: Array) -> Array:
         """Return K at `points` (k, d), shape (k, n, n)."""
-        return self._squares(self.terms(points))
+        return self.squares(self.terms(points))
 
     def positive(self, points: Array) -> Array:
         """Do the same, and make each positive definite."""
         matrices = self(points)
-        symmetric = matrices if len(self.terms.shape) == 1 else (matrices + matrices.mT) / 2
+        symmetric = matrices if len(self._shape) == 1 else (matrices + matrices.mT) / 2
         try:
             np.linalg.cholesky(symmetric)
         except np.linalg.LinAlgError:
@@ -62,13 +74,24 @@ class Stiffness:
             matrices += (axes * lifts[:, None]) @ axes.mT
         return matrices
 
+    def inverses(self, points: Array) -> tuple[Solve, Solve]:
+        """Return the solvers for those `positive` matrices and for their transposes."""
+        if len(self._shape) > 1:
+            matrices = self.positive(points)
+            return partial(np.linalg.solve, matrices), partial(np.linalg.solve, matrices.mT)
+        try:
+            solve = Cholesky(self(points))
+        except np.linalg.LinAlgError:
+            solve = Cholesky(self.positive(points))
+        return solve, solve
+
     def rates(self, points: Array, vectors: Array) -> Iterator[Array]:
         """Give K's part of A′x for each parameter, for the rows x = (F, U, Λ) of `vectors`."""
         state, adjoint = np.hsplit(vectors[:, vectors.shape[1] - 2 * self.size :, None], 2)
         for index in range(points.shape[1]):
             if index not in self._derivatives:
                 self._derivatives[index] = Family([t.derivative(index) for t in self.terms.thetas])
-            matrices = self._squares(self.terms.combine(self._derivatives[index](points).T))
+            matrices = self.squares(self.terms.combine(self._derivatives[index](points).T))
             images = np.hstack([matrices.mT @ adjoint, matrices @ state])[..., 0]
             yield np.pad(images, ((0, 0), (vectors.shape[1] - images.shape[1], 0)))
 
@@ -76,11 +99,19 @@ class Stiffness:
         """Return A with these terms in their two places."""
         order, size = a.shape[0], self.size
         padding = (order - size, 0), (order - 2 * size, size)
-        lower = (np.pad(term, padding) for term in self._squares(self.terms.terms))
+        lower = (np.pad(term, padding) for term in self.squares(self.terms.terms))
         return a.plus((t, k + k.T) for t, k in zip(self.terms.thetas, lower, strict=True))
 
-    def _squares(self, values: Array) -> Array:
+    def squares(self, values: Array) -> Array:
+        """Return the matrices (k, n, n) that k terms, or sums of terms, stand for."""
+        if self.modes is not None:
+            flat = self.modes.reshape(len(self.modes), math.prod(self._shape))
+            values = np.dot(values, flat).reshape(len(values), *self._shape)
         return values if values.ndim == 3 else values.take(self._places, axis=1)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self.terms.shape if self.modes is None else self.modes.shape[1:]
 
     @cached_property
     def _derivatives(self) -> dict[int, Family]:
@@ -121,19 +152,17 @@ class ReducedHessianSolver:
 
     def _solve(self, points: Array, right: Array) -> Array:
         penalty, cross, observation, negated = (b.unless_constant(points) for b in self._blocks)
-        (preference, target, load), k = (
-            np.split(right, self._cuts, axis=1),
-            self._stiffness.positive(points),
-        )
+        preference, target, load = np.split(right, self._cuts, axis=1)
+        inverse, transposed = self._stiffness.inverses(points)
         coupling = np.broadcast_to(-negated, (len(points), *negated.shape[1:]))
-        both = np.linalg.solve(k, np.concatenate([coupling, load], axis=2))
+        both = inverse(np.concatenate([coupling, load], axis=2))
         responses, free = np.split(both, self._cuts[:1], axis=2)
-        seen = observation @ responses + cross
-        hessian = penalty + responses.mT @ seen
+        seen, hessian = observation @ responses, penalty
         if self._blocks[1].thetas:
-            hessian += cross.mT @ responses
+            seen, hessian = seen + cross, penalty + cross.mT @ responses
+        hessian = hessian + responses.mT @ seen
         slope = preference + responses.mT @ target - seen.mT @ free
         control = np.linalg.solve(hessian, slope)
         state = free + responses @ control
-        adjoint = np.linalg.solve(k.mT, target - observation @ state - cross @ control)
+        adjoint = transposed(target - observation @ state - cross @ control)
         return np.concatenate([control, state, adjoint], axis=1)

@@ -33,6 +33,7 @@ _RATE = 1.7  # the error has fallen as about this power of the number of modes
 _GROWTH = 1.1, 2.2  # of that number in a round, at least and at most
 _AFRESH = 1.3  # a growth from which all modes are found again, which saves a fifth of them
 _MOST_KEPT = 2**28  # numbers in the draws, beyond which the earliest are dropped
+_THINNED = 0.87  # of the tolerance: `GOAL`, with what thinning adds to it in squares
 _UNSEEN = 2.0  # the worst error anywhere, over the worst that a round has shown
 
 
@@ -51,6 +52,7 @@ class ByErrors:
         self._taken, self._errors = points[:0], np.full(3, np.inf)
         self._kept: list[Triple] = []
         self._has_stayed = False
+        self._unseen: list[tuple[Array, Triple]] = []  # the draws that showed the tolerance met
 
     @property
     def is_full(self) -> bool:
@@ -84,6 +86,8 @@ class ByErrors:
         self._has_stayed = reduction.room <= 0 or (
             self._is_drawn and bool(self._errors.max() <= GOAL * self._tolerance)
         )
+        if self._is_drawn and self._errors.max() <= GOAL * self._tolerance:
+            self._unseen = list(zip(points, snapshots, strict=True))
         if not self._has_stayed:
             self._taken = np.vstack([self._taken, points])
             modes = (
@@ -107,6 +111,19 @@ class ByErrors:
                 errors = np.minimum(errors, bounds.max(axis=1))
         self._next = self._chosen(points, scores, seed)
         return model, errors
+
+    def thinned(self, model: ReducedModel) -> ReducedModel:
+        """Return the search's last `model` with fewer terms, if the same draws still pass it."""
+        reduction, found = self._reduction, model.projection
+        assert found is not None
+        for _ in reduction.thinned(self._tolerance) if self._unseen else ():
+            for point, snapshot in self._unseen:
+                reduction.calibrate(point, snapshot)
+            error = reduction.measurements.last(len(self._unseen)).mean(axis=1).max()
+            if error <= _THINNED * self._tolerance:
+                history = [*found.history[:-1], error]
+                return reduction.export(self._taken, "reduce", history, found.reason)
+        return model
 
     def _snapshots(self, points: Array) -> list[Triple]:
         """Solve and measure point by point, so that each is assembled once."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Real
 
 import numpy as np
@@ -63,7 +64,9 @@ def reduction(
             ByBounds(fine, None if fine is given else given, tolerance), tolerance, tick
         )
     else:
-        outcome = search(ByErrors(fine, tolerance), tolerance, tick)
+        rounds = ByErrors(fine, tolerance)
+        outcome = search(rounds, tolerance, tick)
+        outcome = replace(outcome, model=rounds.thinned(outcome.model))
     if outcome.complaint:
         warnings.warn(outcome.complaint, stacklevel=3)
     with collective(fine.operators.comm):
