@@ -106,7 +106,8 @@ def _interpolated(
     def sampled(reference: Array, cells: Rows, used: Any) -> Sampled:
         expression = fem.Expression(ufl.as_vector(parts), reference, comm=mesh.comm)
         values = expression.eval(mesh, cells).reshape(*used.shape, len(parts))[used]
-        return Sampled(mesh.comm, values, evaluate, is_diffusive)
+        is_owned = cells[used.nonzero()[0]] < mesh.topology.index_map(mesh.topology.dim).size_local
+        return Sampled(mesh.comm, values, is_owned, evaluate, is_diffusive)
 
     nodes, at_nodes, error = _resolving_nodes(mesh, region, sampled, parameters.sobol(16), aim)
     if error > _UNRESOLVED:

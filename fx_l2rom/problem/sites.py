@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg.blas import dger
 
 from fx_l2rom.distributed.algebra import Array
@@ -37,6 +38,7 @@ class Sampled:
 
     comm: MPI.Comm
     parts: Array
+    is_owned: NDArray[np.bool_]  # a ghost cell's nodes are also another rank's
     evaluate: Callable[[Array, Array], Array]  # from points and parts to (points, nodes)
     is_diffusive: bool
 
@@ -68,7 +70,7 @@ def choose_sites(
         factor.evaluate(points(_TEST_POINTS, 0), factor.parts),
         _SNAPSHOTS_PER_TERM * MOST_TERMS,
     )
-    is_small = limit * factor.comm.allreduce(len(factor.parts)) <= _AT_ONCE
+    is_small = limit * factor.comm.allreduce(factor.is_owned.sum()) <= _AT_ONCE
     count = 256 if not is_drawn else limit if is_small else 1280
     while True:
         most = min(count // _SNAPSHOTS_PER_TERM, MOST_TERMS)
@@ -90,7 +92,7 @@ def _pivoted(
 ) -> tuple[Array, Array, float]:
     """Use up the snapshots in `rest`, one site after another."""
     comm, parts, scales = factor.comm, factor.parts, factor.scales(tests)
-    lengths = np.sqrt(total(comm, np.vecdot(rest, rest)))
+    lengths = np.sqrt(total(comm, np.einsum("kj,kj,j->k", rest, rest, factor.is_owned)))
     rest /= np.where(lengths > 0, lengths, 1.0)[:, None]
     sizes = np.square(factor.scales(rest)).sum(axis=0)
     # Errors often tie. A slight preference that depends on a site's values decides among them, so

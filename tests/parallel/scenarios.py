@@ -14,6 +14,7 @@ from setups import Setup, l2, side
 
 import fx_l2rom as fx
 from fx_l2rom.examples.builtin import advection_diffusion
+from fx_l2rom.problem.interpolation import Interpolation
 
 WORLD = MPI.COMM_WORLD
 
@@ -76,6 +77,16 @@ def interpolation():
         state=ufl.exp(s.mu * s.x[0]) * s.laplace * ufl.dx, interpolation_tolerance=1e-3
     )
     return numbers(fx.FullModel(problem), 0.7) + numbers(fx.MultiscaleModel(problem, 2, 2), 0.7)
+
+
+def sites_of_a_random_field():
+    base = Setup(9)
+    field = fx.karhunen_loeve(base.Q, terms=3, length=(0.4, 0.7), std=1.0)
+    s = Setup(domain=base.mesh, **field.distributions(law="normal"))
+    terms = Interpolation(0.05)(
+        ufl.exp(field.fluctuation(s.constants)), True, s.mesh, s.parameters, None
+    )
+    return [theta(s.parameters.sobol(1))[0] for theta in terms]
 
 
 def one_control_for_all():

@@ -17,6 +17,7 @@ SCENARIOS = (
     "control_on_one_rank",
     "three_dimensions",
     "interpolation",
+    "sites_of_a_random_field",
     "one_cell",
     "sub_communicator",
     "fewer_neighbourhoods_than_ranks",
@@ -31,7 +32,7 @@ SCENARIOS = (
     "a_quadrature_rule",
     "one_control_for_all",
 )
-HALVES = SCENARIOS[:8], SCENARIOS[8:]  # those of the second share a file
+HALVES = SCENARIOS[:9], SCENARIOS[9:]  # those of the second share a file
 ON_TWO = "built_in", "control_on_one_rank", "one_cell", "bounds_and_sparsity", "one_control_for_all"
 
 
