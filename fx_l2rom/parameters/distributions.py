@@ -217,13 +217,13 @@ def trained_range(distribution: Distribution) -> tuple[float, float]:
 
 def scores(distribution: Distribution, values: Array) -> Array:
     """Return the standard normal values that have the same probabilities as `values`."""
-    from scipy.special import ndtri
-
     if isinstance(distribution, Normal):
         return (values - distribution.mean) / distribution.std
     if isinstance(distribution, LogNormal):
         with np.errstate(divide="ignore"):
             return np.log(np.maximum(values, 0.0) / distribution.median) / distribution.sigma
+    from scipy.special import ndtri
+
     return ndtri(probabilities(distribution, values))
 
 

@@ -6,8 +6,6 @@ blocks, a substitution is a few matrix products, which are also quicker than LAP
 
 from __future__ import annotations
 
-from itertools import pairwise
-
 import numpy as np
 
 from fx_l2rom.reduced.affine import Array
@@ -19,8 +17,8 @@ class Cholesky:
     """Factors `matrices` (k, n, n), or raises NumPy's `LinAlgError`."""
 
     def __init__(self, matrices: Array) -> None:
-        self._lower, size = np.linalg.cholesky(matrices), matrices.shape[-1]
-        blocks = map(slice, *zip(*pairwise([*range(0, size, _BLOCK), size]), strict=True))
+        self._lower = np.linalg.cholesky(matrices)
+        blocks = (slice(start, start + _BLOCK) for start in range(0, matrices.shape[-1], _BLOCK))
         self._steps = [(rows, np.linalg.inv(self._lower[:, rows, rows])) for rows in blocks]
 
     def __call__(self, right: Array) -> Array:

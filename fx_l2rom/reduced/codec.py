@@ -53,6 +53,7 @@ class Decoder:
     names: Sequence[str]
     array: Callable[[str], NDArray[Any]]
     _read: dict[str, NDArray[Any]] = dataclasses.field(default_factory=dict)
+    _thetas: dict[str, theta.Theta] = dataclasses.field(default_factory=dict)
 
     def decode(self, kind: Any, data: Any, place: str) -> Any:
         """Return the value of type `kind` that `data` stands for."""
@@ -62,7 +63,10 @@ class Decoder:
         if origin is UnionType or NoneType in arguments:
             return None if data is None else self.decode(arguments[0], data, place)
         if kind is theta.Theta:
-            return theta.from_json(data, self.names)
+            # The parts of a model repeat their θ, of which a random field has hundreds.
+            if (key := repr(data)) not in self._thetas:
+                self._thetas[key] = theta.from_json(data, self.names)
+            return self._thetas[key]
         if (get_origin(origin) or origin) is np.ndarray and isinstance(data, str):
             if data not in self._read:
                 array = self.array(data)

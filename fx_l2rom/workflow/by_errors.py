@@ -10,6 +10,8 @@ are drawn from their distribution, and the mean error counts.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from fx_l2rom.distributed.algebra import Array
@@ -29,6 +31,10 @@ _SHARPER = 1e-3  # of the tolerance, for the snapshots
 _BATCH, _DRAWS = 8, 64  # snapshots that are measured in a round: at least, and where they are drawn
 _DRAWS_PER_MODE = 1.8  # with fewer, the leading modes are those of the draws, not of their source
 _FIRST_MODES = 48
+_CONTROLS = (
+    2 / 3
+)  # for each mode of state and adjoint; half as many leave up to 1.6 times the error
+_EMPHASIS = 4.0  # on the states, whose errors reach the control through the much smaller misfit
 _RATE = 1.7  # the error has fallen as about this power of the number of modes
 _GROWTH = 1.1, 2.2  # of that number in a round, at least and at most
 _AFRESH = 1.3  # a growth from which all modes are found again, which saves a fifth of them
@@ -136,7 +142,9 @@ class ByErrors:
         ]
 
     def _modes(self, snapshots: list[Triple], most: int) -> tuple[Array, Array]:
-        return Remainders(self._reduction.galerkin, snapshots).modes(_LEVEL * self._tolerance, most)
+        emphasis = _EMPHASIS if self._is_drawn else 1.0
+        remainders = Remainders(self._reduction.galerkin, snapshots, emphasis)
+        return remainders.modes(_LEVEL * self._tolerance, most)
 
     def _drawn_modes(self, snapshots: list[Triple]) -> tuple[Array, Array]:
         """Guess how many modes the tolerance takes, draw enough for them, and give the new ones."""
@@ -152,8 +160,7 @@ class ByErrors:
             reduction.restart()
         count = wanted - len(reduction.galerkin.states)
         controls, states = self._modes(self._kept, count)
-        # Half as many controls add nothing to the error that the states leave.
-        return controls[:, : -(-count // 2)], states
+        return controls[:, : math.ceil(_CONTROLS * count)], states
 
     def _chosen(self, points: Array, scores: Array, seed: int) -> Array:
         if self._is_drawn:

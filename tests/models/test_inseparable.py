@@ -118,23 +118,25 @@ def test_what_cannot_be_interpolated_is_not_reduced(name, cause):
 
 
 def test_a_log_normal_field_meets_the_tolerance_in_the_mean_and_stays_positive(tmp_path):
-    field = fx.karhunen_loeve(S.Q, terms=9, length=0.7, std=1.0)
+    field = fx.karhunen_loeve(S.Q, terms=9, length=0.5, std=1.0)
     s = Setup(domain=S.mesh, **field.distributions(law="normal"))
     model = fx.FullModel(
         s.problem(state=exp(field.fluctuation(s.constants)) * s.laplace * dx, target=s.bump)
     )
-    fx.reduce(model, 1e-2).save(tmp_path / "model.npz")
+    fx.reduce(model, 5e-2).save(tmp_path / "model.npz")
     reduced, points = fx.load(tmp_path / "model.npz", problem=model.problem), s.parameters.sample(8)
-    assert (
-        np.mean([relative(reduced.solve(p).control, model.solve(p).control) for p in points]) < 1e-2
-    )
+    pairs = [(reduced.solve(p).control, model.solve(p).control) for p in points]
+    assert np.mean([relative(*pair) for pair in pairs]) < 1e-2
+    with pytest.warns(UserWarning, match="a factor was interpolated"):
+        assert (reduced.error_bound(points).control > [l2(a - b) for a, b in pairs]).all()
     stiffness, far = reduced.system.stiffness, 4 * s.parameters.sample(20)
     assert (
         np.linalg.eigvalsh(stiffness(far)).min()
         < 0
         < np.linalg.eigvalsh(stiffness.positive(far)).min()
     )
-    assert len(stiffness.terms.shape) == 1  # a triangle, though the terms change their sign
+    count, _ = stiffness.modes.shape  # of triangles, though the terms change their sign
+    assert count < len(stiffness.terms.thetas)
     plain = replace(reduced, system=reduced.system.plain(points[0]))
     np.testing.assert_allclose(reduced.gradient(points[:2]), plain.gradient(points[:2]), rtol=1e-6)
     mean = fx.uq.control_variate(model, reduced, solves=4, samples=256, cost=True)

@@ -152,6 +152,9 @@ def test_format_3_keeps_an_interpolated_factor_under_other_distributions():
     assert model.parameters == fx.Parameters(a=fx.Uniform(0, 0.1), b=fx.LogNormal(1, 0.05))
     with pytest.warns(UserWarning, match="a factor was interpolated"):
         assert 0 < model.error_bound([0.1, 1.1]).cost < 1e-3
+    thin = fx.load(FIXTURES[3].with_name("model_format_3_modes.npz"))  # the same K
+    assert thin.system.stiffness.modes is not None
+    assert thin.output([0.1, 1.1]) == pytest.approx(model.output([0.1, 1.1]), rel=1e-9)
 
 
 def test_format_3_keeps_the_verdict_on_a_fit():

@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from fx_l2rom.parameters.theta import ONE, Theta
+from fx_l2rom.reduced.affine import Affine
+from fx_l2rom.reduced.stiffness import Stiffness
+
+THETAS = ONE, Theta.parameter(0, "mu")
+
+
+@given(st.integers(1, 65), st.booleans(), st.booleans(), st.integers(0, 99))
+def test_the_inverses_solve_with_k_and_its_transpose(size, is_symmetric, has_modes, seed):
+    random = np.random.default_rng(seed)
+    roots, skew = random.normal(size=(2, size, size + 2)), random.normal(size=(size, size))
+    units = 10 ** random.uniform(-4, 4, (size, 1))
+    terms = units * (roots @ roots.mT + (not is_symmetric) * (skew - skew.T)) * units.T
+    stiffness = Stiffness.of(Affine(THETAS, terms), is_symmetric=is_symmetric)
+    if has_modes:
+        first, second = stiffness.terms.terms
+        stiffness = Stiffness(
+            Affine(THETAS, [[1, -1], [0, 2]]), np.array([first + second / 2, second / 2])
+        )
+    points, x = random.uniform(0, 2, (3, 1)), random.normal(size=(3, size, 2))
+    matrices = terms[0] + points[..., None] * terms[1]
+    for solve, own in zip(stiffness.inverses(points), (matrices, matrices.mT), strict=True):
+        np.testing.assert_allclose(units * solve(own @ (x / units)), x, atol=1e-6)
+
+
+def test_a_negative_eigenvalue_is_reflected_at_its_own_point_alone():
+    stiffness = Stiffness.of(Affine(THETAS, [np.eye(2), np.diag([0, -1])]), is_symmetric=True)
+    solve, _ = stiffness.inverses(np.array([[0.5], [5.0]]))
+    np.testing.assert_allclose(solve(np.ones((2, 2, 1)))[..., 0], [[1, 2], [1, 0.25]])
+
+
+@pytest.mark.parametrize(
+    ("modes", "cause"),
+    [
+        (np.ones((3, 6)), "each of 3 modes"),
+        (np.ones((2, 5)), "no square"),
+        (np.full((2, 6), np.nan), "finite"),
+    ],
+)
+def test_modes_must_fit_the_terms(modes, cause):
+    with pytest.raises(ValueError, match=cause):
+        Stiffness(Affine(THETAS, np.eye(2)), modes)
