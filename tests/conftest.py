@@ -1,7 +1,8 @@
 """Settings for all tests."""
 
 import os
-from importlib import import_module
+from functools import cache
+from importlib import import_module, metadata
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -17,6 +18,8 @@ os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "16")
 # The tests compile about a thousand forms, for meshes so small that optimising them is a loss.
 os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).with_name("config"))
+# For each of them setuptools reads all installed packages' entry points, a sixth of the compile.
+metadata.entry_points = cache(metadata.entry_points)
 # Or each of some 150 processes would compile the package anew.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
