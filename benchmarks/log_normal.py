@@ -12,6 +12,7 @@ from peer import BlockSolver, distance
 import fx_l2rom as fx
 
 UNSEEN = 32
+QUERIES = 30  # for each solve of the peer, so that both are timed for about as long
 
 
 def full_models(rock: str | None, refined: int) -> dict:
@@ -41,9 +42,10 @@ def reduction(rock: str | None) -> dict:
     for warm in (peer.solve, loaded.control):
         warm(points[0])
     each = timed(lambda: [peer.solve(point) for point in points])[1]
+    many = problem.parameters.sample(QUERIES * UNSEEN, seed=2)
     ratios = [
-        each / timed(q)[1]
-        for q in (lambda: loaded.control(points), lambda: list(map(loaded.control, points)))
+        QUERIES * each / timed(q)[1]
+        for q in (lambda: loaded.control(many), lambda: list(map(loaded.control, many)))
     ]
     mean, averaging = timed(lambda: fx.uq.control_variate(model, loaded, samples=2**14, cost=True))
     spread = fx.uq.propagate(loaded, samples=1024).std().value[-1] / mean.value[-1]

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from fx_l2rom.parameters.distributions import TAIL, Distribution, from_scores, scores
+from fx_l2rom.parameters.distributions import TAIL, Distribution, Normal, from_scores, scores
 
 Array = NDArray[np.float64]
 
@@ -34,8 +34,10 @@ class Ball:
 
     def scores(self, points: Array) -> Array:
         """Return z for `points` (n, d), shape (n, columns)."""
-        pairs = zip(self.columns, self.distributions, strict=True)
-        own = np.array([scores(each, points[:, column]) for column, each in pairs])
+        means, deviations, others = self._normal
+        own = ((points[:, self.columns] - means) / deviations).T
+        for k in others:
+            own[k] = scores(self.distributions[k], points[:, self.columns[k]])
         # A value outside a support has an infinite score, and would give NaN below.
         return np.linalg.solve(self.root, np.clip(own, -1e3, 1e3)).T
 
@@ -49,3 +51,11 @@ class Ball:
     def distances(self, points: Array) -> Array:
         """Return ‖z‖, the distance from the medians in standard deviations."""
         return np.linalg.norm(self.scores(points), axis=1)
+
+    @cached_property
+    def _normal(self) -> tuple[Array, Array, list[int]]:
+        """The moments of the normal parameters, which a field has dozens of, and the others."""
+        laws = self.distributions
+        moments = np.array([(x.mean, x.std) if isinstance(x, Normal) else (0, 1) for x in laws])
+        others = [k for k, law in enumerate(laws) if not isinstance(law, Normal)]
+        return moments[:, 0], moments[:, 1], others
