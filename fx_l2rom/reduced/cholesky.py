@@ -26,8 +26,12 @@ class Cholesky:
         lower, x = self._lower, np.empty(right.shape)
         for rows, inverse in self._steps:
             before = slice(rows.start)
-            x[:, rows] = inverse @ (right[:, rows] - lower[:, rows, before] @ x[:, before])
+            np.matmul(
+                inverse, right[:, rows] - lower[:, rows, before] @ x[:, before], out=x[:, rows]
+            )
         for rows, inverse in reversed(self._steps):
             after = slice(rows.stop, None)
-            x[:, rows] = inverse.mT @ (x[:, rows] - lower[:, after, rows].mT @ x[:, after])
+            np.matmul(
+                inverse.mT, x[:, rows] - lower[:, after, rows].mT @ x[:, after], out=x[:, rows]
+            )
         return x

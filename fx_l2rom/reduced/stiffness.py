@@ -125,15 +125,19 @@ class Stiffness:
 
 
 class ReducedHessianSolver:
-    """Solves with A = `a` + K. With S = K⁻¹B, the control's Hessian is R + CᵀS + SᵀC + SᵀM S."""
+    """Solves with A = `a` + K. With S = K⁻¹B, the control's Hessian is R + CᵀS + SᵀC + SᵀM S.
 
-    def __init__(self, a: Affine, stiffness: Stiffness) -> None:
+    Unless it `has_adjoint`, a solution has zeros in its place.
+    """
+
+    def __init__(self, a: Affine, stiffness: Stiffness, *, has_adjoint: bool = True) -> None:
         first = a.shape[0] - 2 * stiffness.size
         self._stiffness, self._cuts = stiffness, [first, first + stiffness.size]
+        self._has_adjoint = has_adjoint
         f, u, adjoint = slice(first), slice(*self._cuts), slice(self._cuts[1], None)
         self._blocks = [
-            Affine.of([(t, term[i, j]) for t, term in a.items() if term[i, j].any()], shape)
-            for i, j in ((f, f), (u, f), (u, u), (adjoint, f))
+            Affine.of([(t, sign * term[i, j]) for t, term in a.items() if term[i, j].any()], shape)
+            for i, j, sign in ((f, f, 1), (u, f, 1), (u, u, 1), (adjoint, f, -1))
             for shape in [np.empty(a.shape)[i, j].shape]
         ]
 
@@ -151,18 +155,21 @@ class ReducedHessianSolver:
         return solution
 
     def _solve(self, points: Array, right: Array) -> Array:
-        penalty, cross, observation, negated = (b.unless_constant(points) for b in self._blocks)
-        preference, target, load = np.split(right, self._cuts, axis=1)
+        (penalty, cross, observation, coupling), (first, second) = self._blocks, self._cuts
+        preference, target, load = right[:, :first], right[:, first:second], right[:, second:]
         inverse, transposed = self._stiffness.inverses(points)
-        coupling = np.broadcast_to(-negated, (len(points), *negated.shape[1:]))
-        both = inverse(np.concatenate([coupling, load], axis=2))
-        responses, free = np.split(both, self._cuts[:1], axis=2)
-        seen, hessian = observation @ responses, penalty
-        if self._blocks[1].thetas:
-            seen, hessian = seen + cross, penalty + cross.mT @ responses
-        hessian = hessian + responses.mT @ seen
-        slope = preference + responses.mT @ target - seen.mT @ free
-        control = np.linalg.solve(hessian, slope)
-        state = free + responses @ control
-        adjoint = transposed(target - observation @ state - cross @ control)
+        both = np.empty((*load.shape[:2], first + load.shape[2]))
+        both[..., :first], both[..., first:] = coupling.unless_constant(points), load
+        both = inverse(both)  # S, and the state without a control
+        responses, seen = both[..., :first], observation.unless_constant(points) @ both
+        seen[..., first:] -= target
+        if cross.thetas:
+            seen[..., :first] += (crossed := cross.unless_constant(points))
+        pulled = responses.mT @ seen
+        if cross.thetas:
+            pulled += crossed.mT @ both
+        hessian = penalty.unless_constant(points) + pulled[..., :first]
+        control = np.linalg.solve(hessian, preference - pulled[..., first:])
+        state, misfit = (x[..., first:] + x[..., :first] @ control for x in (both, seen))
+        adjoint = -transposed(misfit) if self._has_adjoint else np.zeros(state.shape)
         return np.concatenate([control, state, adjoint], axis=1)

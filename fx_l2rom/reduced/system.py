@@ -115,7 +115,7 @@ class System:
         # C is never formed, so a point takes little more than its x and y.
         for chunk in chunks(len(points), self.order + outputs.shape[1] + self._room):
             batch = points[chunk]
-            values = self.c.times(batch, self._states(batch)) + self.d(batch)
+            values = self.c.times(batch, self._states(batch, self._output_solver)) + self.d(batch)
             outputs[chunk] = require_finite(values, batch, "output")
         return outputs
 
@@ -150,10 +150,10 @@ class System:
             loads = list(map(np.subtract, loads, self.stiffness.rates(points, x)))
         return x, (np.einsum("kij,kj->ki", duals, load) for load in loads)
 
-    def _states(self, points: Array) -> Array:
+    def _states(self, points: Array, solver: ReducedHessianSolver | None = None) -> Array:
         if self.rule is not None:
             return self.limited.states(self.limited(points))
-        return self._solver(points, self.b(points)[:, :, None])[:, :, 0]
+        return (solver or self._solver)(points, self.b(points)[:, :, None])[:, :, 0]
 
     @cached_property
     def _room(self) -> int:
@@ -165,6 +165,13 @@ class System:
     @cached_property
     def _solver(self) -> Solver | ReducedHessianSolver:
         return ReducedHessianSolver(self.a, self.stiffness) if self.stiffness else Solver(self.a)
+
+    @cached_property
+    def _output_solver(self) -> ReducedHessianSolver | None:
+        """One that spares the adjoint, if C does not see it."""
+        if self.stiffness is None or self.c.terms[..., self.order - self.stiffness.size :].any():
+            return None
+        return ReducedHessianSolver(self.a, self.stiffness, has_adjoint=False)
 
     @cached_property
     def _dual_solver(self) -> Solver | ReducedHessianSolver:

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from fx_l2rom.parameters.theta import ONE, Theta
 from fx_l2rom.reduced.affine import Affine
 from fx_l2rom.reduced.stiffness import Stiffness
+from fx_l2rom.reduced.system import System
 
 THETAS = ONE, Theta.parameter(0, "mu")
 
@@ -45,3 +46,24 @@ def test_a_negative_eigenvalue_is_reflected_at_its_own_point_alone():
 def test_modes_must_fit_the_terms(modes, cause):
     with pytest.raises(ValueError, match=cause):
         Stiffness(Affine(THETAS, np.eye(2)), modes)
+
+
+@pytest.mark.parametrize("seen", [slice(None), slice(8)])
+def test_a_system_with_k_apart_gives_what_the_whole_matrix_does(seen):
+    random, c = np.random.default_rng(0), np.zeros((1, 2, 13))
+    roots, a = random.normal(size=(2, 13, 13)), np.zeros((2, 13, 13))
+    squares = roots @ roots.mT
+    a[:, :8, :8], a[:, 8:, :3], a[:, :3, 8:] = (
+        squares[:, :8, :8],
+        roots[:, 8:, :3],
+        roots[:, 8:, :3].mT,
+    )
+    c[..., seen] = roots[0, :2, seen]
+    stiffness = Stiffness.of(Affine(THETAS, squares[:, 8:, 8:]), is_symmetric=True)
+    b, points = Affine(THETAS, roots[:, 0]), np.array([[0.3], [2.0]])
+    system = System(
+        Affine(THETAS, a), b, Affine((ONE,), c), Affine.of([], (2,)), (3, 5), None, stiffness
+    )
+    exact = np.linalg.solve(stiffness.within(system.a)(points), b(points)[..., None])[..., 0]
+    np.testing.assert_allclose(system.states(points), exact, rtol=1e-9)
+    np.testing.assert_allclose(system.outputs(points), exact @ c[0].T, rtol=1e-9)
