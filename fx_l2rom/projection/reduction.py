@@ -215,7 +215,7 @@ class Reduction:
 
     def thinned(self, tolerance: float) -> Iterator[System]:
         """Give an interpolated K few terms within its share of `tolerance`, and then ever more."""
-        if self.model is self._separated.exact or not self._is_apart:
+        if self.model is self._separated.exact or not (self._is_apart and self.galerkin.states):
             return
         whole = self.export(self._points[:0], "")
         assert whole.projection is not None

@@ -117,12 +117,20 @@ def test_what_cannot_be_interpolated_is_not_reduced(name, cause):
         fx.reduce(fx.FullModel(problem(name)))
 
 
-def test_a_log_normal_field_meets_the_tolerance_in_the_mean_and_stays_positive(tmp_path):
+def log_normal(target):
     field = fx.karhunen_loeve(S.Q, terms=9, length=0.5, std=1.0)
     s = Setup(domain=S.mesh, **field.distributions(law="normal"))
-    model = fx.FullModel(
-        s.problem(state=exp(field.fluctuation(s.constants)) * s.laplace * dx, target=s.bump)
-    )
+    state = exp(field.fluctuation(s.constants)) * s.laplace * dx
+    return s, fx.FullModel(s.problem(state=state, target=target))
+
+
+def test_a_log_normal_field_with_nothing_to_do_gets_no_control():
+    s, model = log_normal(0)
+    assert not fx.reduce(model, 5e-2).control(s.parameters.sample(2)).any()
+
+
+def test_a_log_normal_field_meets_the_tolerance_in_the_mean_and_stays_positive(tmp_path):
+    s, model = log_normal(S.bump)
     fx.reduce(model, 5e-2).save(tmp_path / "model.npz")
     reduced, points = fx.load(tmp_path / "model.npz", problem=model.problem), s.parameters.sample(8)
     pairs = [(reduced.solve(p).control, model.solve(p).control) for p in points]
