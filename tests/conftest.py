@@ -1,13 +1,13 @@
 """Settings for all tests."""
 
 import os
-from functools import cache
-from importlib import import_module, metadata
+from importlib import import_module
 from importlib.util import find_spec
-from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
 from hypothesis import settings
+from quick_compiles import speed_up
 
 # Tests start several ranks on few cores, where BLAS threads only get in the way. The test of the
 # package's own limit runs without these.
@@ -16,11 +16,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # With more ranks than cores, MPICH's waiting ranks should sleep; that halves the time.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "16")
-# The tests compile about a thousand forms, for meshes so small that optimising them is a loss.
-os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).with_name("config"))
-# For each of them setuptools reads all installed packages' entry points, a sixth of the compile.
-metadata.entry_points = cache(metadata.entry_points)
-# Or each of some 150 processes would compile the package anew.
+# Without this, each of some 150 processes would compile the package anew.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 if find_spec("mpi4py"):
@@ -28,6 +24,12 @@ if find_spec("mpi4py"):
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    scratch = TemporaryDirectory()
+    config.add_cleanup(scratch.cleanup)
+    speed_up(scratch.name)
 
 
 @pytest.hookimpl(tryfirst=True)
