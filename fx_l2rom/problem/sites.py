@@ -66,10 +66,8 @@ def choose_sites(
     def measure(errors: Array) -> float:
         return float(errors.mean() if is_drawn and errors.max() < _SIGN else errors.max())
 
-    tests, limit = (
-        factor.evaluate(points(_TEST_POINTS, 0), factor.parts),
-        _SNAPSHOTS_PER_TERM * MOST_TERMS,
-    )
+    tests = factor.evaluate(points(_TEST_POINTS, 0), factor.parts)
+    limit = _SNAPSHOTS_PER_TERM * MOST_TERMS
     is_small = limit * factor.comm.allreduce(factor.is_owned.sum()) <= _AT_ONCE
     count = 256 if not is_drawn else limit if is_small else 1280
     while True:

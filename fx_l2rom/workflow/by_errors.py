@@ -31,9 +31,7 @@ _SHARPER = 1e-3  # of the tolerance, for the snapshots
 _BATCH, _DRAWS = 8, 64  # snapshots that are measured in a round: at least, and where they are drawn
 _DRAWS_PER_MODE = 1.8  # with fewer, the leading modes are those of the draws, not of their source
 _FIRST_MODES = 48
-_CONTROLS = (
-    2 / 3
-)  # for each mode of state and adjoint; half as many leave up to 1.6 times the error
+_CONTROLS = 2 / 3  # for each mode of state and adjoint; 1 / 2 leaves up to 1.6 times the error
 _EMPHASIS = 4.0  # on the states, whose errors reach the control through the much smaller misfit
 _RATE = 1.7  # the error has fallen as about this power of the number of modes
 _GROWTH = 1.1, 2.2  # of that number in a round, at least and at most
@@ -89,10 +87,9 @@ class ByErrors:
             errors = reduction.measurements.last(len(points))
         self._errors = errors.mean(axis=1) if self._is_drawn else _UNSEEN * errors.max(axis=1)
         # A mean holds for the model that was measured, which then need not grow.
-        self._has_stayed = reduction.room <= 0 or (
-            self._is_drawn and bool(self._errors.max() <= GOAL * self._tolerance)
-        )
-        if self._is_drawn and self._errors.max() <= GOAL * self._tolerance:
+        is_met = self._is_drawn and bool(self._errors.max() <= GOAL * self._tolerance)
+        self._has_stayed = reduction.room <= 0 or is_met
+        if is_met:
             self._unseen = list(zip(points, snapshots, strict=True))
         if not self._has_stayed:
             self._taken = np.vstack([self._taken, points])
